@@ -1,0 +1,1 @@
+"""What every other folder builds on: terms, bundle sets, policies, draws and errors."""

@@ -1,0 +1,27 @@
+"""How the library refuses, and how it remarks."""
+
+import difflib
+import logging
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the mend."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation did not reach an answer that can be trusted."""
+
+
+def note(message: str) -> None:
+    """Tell the user something, on standard error unless the `jaxprice` logger is configured."""
+    logging.getLogger("jaxprice").warning(message)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists a few when none is near."""
+    names = {candidate.casefold(): candidate for candidate in known}
+    if nearest := difflib.get_close_matches(name.casefold(), names, n=1, cutoff=0.5):
+        return f'Did you mean "{names[nearest[0]]}"?'
+    shown = ", ".join(f'"{candidate}"' for candidate in list(names.values())[:8])
+    return f"Choose from {shown}{', ...' if len(names) > 8 else '.'}"

@@ -1,0 +1,1 @@
+"""Market files, goods tables and purchase logs."""
