@@ -1,0 +1,88 @@
+"""Goods tables: a row per good, with its cost and supply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxprice.core import limits
+from jaxprice.core.errors import InputError, suggest
+from jaxprice.tables import ReadOptions, Source, Table, fold, read_table
+from jaxprice.tables.names import count, tidy
+from jaxprice.tables.options import DEFAULTS
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_HEADINGS = {
+    "good": ("good", "goods", "name", "product", "item", ""),  # "" is an unnamed index.
+    "cost": ("cost", "costs"),
+    "supply": ("supply", "supplies"),
+    "upper": ("upper",),
+}
+
+
+@dataclass(frozen=True)
+class GoodsTable:
+    goods: tuple[str, ...]
+    cost: Float[np.ndarray, " goods"]
+    supply: Float[np.ndarray, " goods"]
+    upper: Float[np.ndarray, " goods"] | None  # The most that one buyer can take.
+
+
+def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
+    """Read a table with the columns good, cost, supply and, if wanted, upper."""
+    # The columns are found by name, and an empty row is never a good.
+    table = read_table(source, replace(options, header=True, keep_empty_rows=False))
+    if len(table) > limits.GOODS:
+        raise InputError(
+            f"{table.source} has {len(table):,} goods, and the limit is {limits.GOODS:,}. "
+            "Check that it has one row per good."
+        )
+    good, cost, supply = (_require(table, heading) for heading in ("good", "cost", "supply"))
+    upper = _find(table, "upper")
+    columns = [cost, supply]
+    if upper is not None and not table.columns[upper].missing().all():
+        columns.append(upper)
+    names = _names(table, good)
+    numbers = table.numbers(columns, percent=[supply]).T.copy()
+    for column, amounts in zip(columns, numbers, strict=True):
+        table.reject(np.isnan(amounts), column, "is not a number. Every good needs one.")
+        if column == upper:
+            table.reject(amounts <= 0, column, "is not positive. Give the most a buyer can take.")
+        table.reject(amounts < 0, column, "is negative. Give 0 or more.")
+    table.report(f"read {count(len(names), 'good')}", [good, *columns])
+    return GoodsTable(names, numbers[0], numbers[1], numbers[2] if len(columns) == 3 else None)
+
+
+def _find(table: Table, heading: str) -> int | None:
+    for name in _HEADINGS[heading]:
+        found = table.named({name})
+        if found and name:
+            return table.find(name)
+        if found == [0] and table.columns[0].is_text():
+            return 0
+    return None
+
+
+def _require(table: Table, heading: str) -> int:
+    if (column := _find(table, heading)) is not None:
+        return column
+    hint = suggest(heading, [name for name in table.names if name and fold(name) not in _HEADINGS])
+    raise InputError(
+        f'{table.source} has no column "{heading}". A goods table has a header with good, cost '
+        f"and supply.{' ' + hint if hint.endswith('?') else ''}"
+    )
+
+
+def _names(table: Table, column: int) -> tuple[str, ...]:
+    names = tuple(map(tidy, table.columns[column].strings()))
+    first: dict[str, int] = {}
+    for row, name in enumerate(names):
+        if not name:
+            raise table.error(row, column, "names no good. Fill it in.")
+        if (earlier := first.setdefault(fold(name), row)) != row:
+            raise table.error(row, column, f"is also in row {table.rows[earlier]}. Keep one.")
+    return names

@@ -1,0 +1,82 @@
+"""What people call the columns that are not goods."""
+
+import re
+
+from jaxprice.tables.names import fold
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_WHO = _words(
+    "buyer customer cust client consumer shopper respondent resp response subject subj sub "
+    "participant person user bidder agent panelist panellist individual member household hh "
+    "worker student visitor row obs observation kunde teilnehmer cliente"
+)
+_TAG = _words("id ids uid uuid guid pid sid rid idx index identifier no nr num name names email")
+# Alone, these could as well be goods.
+_WEAK = _words("case record key type code number serial entry unit session account segment x")
+_WHAT = _words("good item product variable alternative alt option brand sku article snack")
+_WORTH = _words("value values valuation val wtp bid price rating score utility amount worth")
+_WEIGHT = re.compile(r"((sample|sampling|survey|buyer|type|row|case) ?)?weights?")
+_MAYBE_WEIGHT = _words(
+    "count counts freq frequency prob probability share proportion wt wgt wght pweight fweight "
+    "gewicht poids peso buyers"
+)
+_TRAIT = _words("age gender sex income zip zipcode postcode year timestamp duration wave")
+_SUMMARY = re.compile(r"(grand |row |column )?(totals?|sum|mean|average|avg|median|summe|gesamt):?")
+_INDEX = re.compile(r"unnamed: ?\d+([._]\d+)?|\.\.\.1|level_\d+|__index_level_\d+__|#|№|n[°º]")
+
+
+def _tokens(name: str) -> list[str]:
+    """The words of "subjectID", "subject_id" or "Subject Id"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip())
+    return re.findall(r"[^\W_]+", fold(spaced))
+
+
+def is_id_name(name: str) -> bool:
+    tokens = _tokens(name)
+    if _INDEX.fullmatch(fold(name)) or (tokens and tokens[-1] in ("id", "uuid")):
+        return True
+    for joined in ("".join(tokens), "".join(tokens).removesuffix("s")):
+        if joined in _WHO | _TAG and joined != "sub" and fold(name) != "buyers":
+            return True
+        for stem in _WHO | _WEAK:
+            ending = joined.removeprefix(stem)
+            if joined.startswith(stem) and (ending in _TAG or (stem in _WHO and ending in _WEAK)):
+                return True
+            if joined in (f"id{stem}", f"{stem}number"):
+                return True
+    return False
+
+
+def may_be_id_name(name: str) -> bool:
+    return fold(name) in _WEAK
+
+
+def is_weight_name(name: str) -> bool:
+    return _WEIGHT.fullmatch(" ".join(_tokens(name))) is not None
+
+
+def may_be_weight_name(name: str) -> bool:
+    return fold(name) in _MAYBE_WEIGHT
+
+
+def is_trait_name(name: str) -> bool:
+    return fold(name) in _TRAIT
+
+
+def is_summary_name(name: str) -> bool:
+    return _SUMMARY.fullmatch(fold(name)) is not None
+
+
+def is_good_name(name: str) -> bool:
+    """Whether a column of this name says which good a row is about."""
+    return re.sub(r"(s|id|name|code)$", "", "".join(_tokens(name))) in _WHAT
+
+
+def is_value_name(name: str) -> bool:
+    tokens = _tokens(name)
+    spelled = "".join(tokens) in ("willingnesstopay", "reservationprice", "maxprice")
+    return spelled or (0 < len(tokens) < 3 and tokens[0] in _WORTH and not tokens[-1].isdigit())
