@@ -12,6 +12,7 @@ from jaxprice.core.errors import InputError, suggest
 from jaxprice.tables import ReadOptions, Source, Table, fold, read_table
 from jaxprice.tables.names import count, tidy
 from jaxprice.tables.options import DEFAULTS
+from jaxprice.tables.vocabulary import is_summary_name
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -44,7 +45,7 @@ def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
     good, cost, supply = (_require(table, heading) for heading in ("good", "cost", "supply"))
     upper = _find(table, "upper")
     columns = [cost, supply]
-    if upper is not None and not table.columns[upper].missing().all():
+    if upper is not None and any(table.columns[upper].sample()):
         columns.append(upper)
     names = _names(table, good)
     numbers = table.numbers(columns, percent=[supply]).T.copy()
@@ -53,6 +54,9 @@ def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
         if column == upper:
             table.reject(amounts <= 0, column, "is not positive. Give the most a buyer can take.")
         table.reject(amounts < 0, column, "is negative. Give 0 or more.")
+    # A good may be called "Total", but hardly with the supply of all the others together.
+    if is_summary_name(names[-1]) and np.isclose(numbers[1, -1], numbers[1, :-1].sum()):
+        raise table.error(len(names) - 1, good, "sums up the other rows. Remove the row.")
     table.report(f"read {count(len(names), 'good')}", [good, *columns])
     return GoodsTable(names, numbers[0], numbers[1], numbers[2] if len(columns) == 3 else None)
 

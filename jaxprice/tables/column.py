@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import decimal
+import itertools
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.tables.spelling import MISSING, NUMBER, SPACES
+from jaxprice.tables.spelling import SPACES, is_missing, is_number
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -20,13 +21,6 @@ if TYPE_CHECKING:
 
 def mask(flags: pa.ChunkedArray) -> Bool[np.ndarray, " rows"]:
     return pc.fill_null(flags, False).to_numpy()
-
-
-def present(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Trimmed cells, with every spelling of a missing value made null."""
-    text = pc.utf8_trim(text, SPACES)
-    missing = pc.is_in(pc.ascii_lower(text), pa.array(sorted(MISSING)))
-    return pc.if_else(missing, None, text) if pc.any(missing).as_py() else text
 
 
 @dataclass(frozen=True)
@@ -38,6 +32,7 @@ class Column:
 
     @classmethod
     def of_objects(cls, objects: Iterable[object]) -> Column:
+        """Cells of any kind, as a workbook or a column of Python objects holds them."""
         text, stored = [], []
         for cell in objects:
             shown, number = None if cell is None else str(cell), np.nan
@@ -63,14 +58,31 @@ class Column:
         cells = pc.cast(self.cells, pa.string()) if self.is_numeric else self.cells
         return pc.fill_null(pc.utf8_trim(cells, SPACES), "")
 
+    def written(self) -> pa.ChunkedArray:
+        """The cells that were stored as text, with nulls for the others."""
+        if self.stored is None:
+            return self.cells
+        return pc.if_else(pa.array(np.isnan(self.stored)), self.cells, None)
+
     def strings(self) -> list[str]:
-        return self.text().to_pylist()
+        cells = self.cells.to_pylist()
+        return ["" if cell is None else str(cell).strip(SPACES) for cell in cells]
 
     def cell(self, row: int) -> str:
         return self[row : row + 1].strings()[0]
 
-    def matches(self, pattern: str) -> Bool[np.ndarray, " rows"]:
-        return mask(pc.match_substring_regex(self.text(), pattern))
+    def sample(self) -> Iterator[tuple[int, str]]:
+        """The first thousand cells that are not missing, each with its row."""
+
+        def filled() -> Iterator[tuple[int, str]]:
+            start, step = 0, 8
+            while start < len(self) > self.cells.null_count:
+                for row, cell in enumerate(self[start : start + step].strings(), start):
+                    if cell and not is_missing(cell):
+                        yield row, cell
+                start, step = start + step, min(4 * step, 2**16)
+
+        return itertools.islice(filled(), 1000)
 
     def empty(self) -> Bool[np.ndarray, " rows"]:
         if self.is_numeric or self.cells.null_count == len(self):
@@ -78,25 +90,22 @@ class Column:
         return mask(pc.equal(self.text(), ""))
 
     def is_empty(self) -> bool:
-        return bool(self[:16].empty().all() and self.empty().all())
-
-    def missing(self) -> Bool[np.ndarray, " rows"]:
-        return mask(pc.is_null(present(self.text())))
+        return not any(self[:8].strings()) and bool(self.empty().all())
 
     def is_text(self) -> bool:
-        """Whether the column holds words and not a single number."""
-        if self.is_numeric or self[:16].matches(NUMBER).any():
+        """Whether the column holds words and no number, as far as its sample shows."""
+        if self.is_numeric or any(is_number(cell) for _, cell in self.sample()):
             return False
-        return not self.missing().all() and not self.matches(NUMBER).any()
+        return any(self.sample())
 
     def integers(self) -> Int[np.ndarray, " rows"] | None:
         """The cells, if every one is written as a whole number."""
-        if pa.types.is_floating(self.cells.type):
+        if pa.types.is_floating(self.cells.type) or self.cells.null_count:
             return None
-        if not self[:16].matches("^[0-9]{1,18}$").all():
+        if not all(map(str.isdigit, self[:16].strings())):
             return None
         try:
-            return pc.cast(self.text(), pa.int64()).to_numpy()
+            return pc.cast(self.cells if self.is_numeric else self.text(), pa.int64()).to_numpy()
         except pa.ArrowInvalid:
             return None
 

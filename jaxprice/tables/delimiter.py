@@ -19,14 +19,14 @@ _PRIOR = {"\t": 0.31, ";": 0.3, "|": 0.1, ",": 0.01, " ": 0.0}
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
-    if '"' not in line and delimiter != " ":
-        return line.split(delimiter)
+    if '"' not in line:
+        return re.split(" +", line) if delimiter == " " else line.split(delimiter)
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> int:
     """The commonest number of cells in the rows that hold numbers; of tied ones, the largest."""
-    data = [row for row in rows if any(map(is_number, row))]
+    data = [row for row in rows if any(map(is_number, row[:100]))]
     widths = Counter(len(row) for row in data or rows if any(row))
     return max(widths, key=lambda width: (widths[width], width), default=1)
 
@@ -34,7 +34,9 @@ def usual_width(rows: Sequence[Sequence[str]]) -> int:
 def sniff(lines: Sequence[str], decimal: str | None) -> str:
     lines = [line for line in lines if line.strip() and not line.startswith("# ")] or lines
     scores = {mark: _score(lines, mark) for mark in _PRIOR}
-    if any(scores[mark] for mark in "\t;|"):
+    # Spaces after commas, or beside a rarer mark, are padding.
+    follows_commas = all(cell.endswith(",") for cell in lines[-1].split()[:-1] or [""])
+    if follows_commas or any(scores[mark] > 0.01 for mark in "\t;|"):
         scores[" "] = 0
     best = max(scores, key=lambda mark: scores[mark])
     if best in ", " and _is_one_column(lines, best, decimal):
@@ -43,12 +45,16 @@ def sniff(lines: Sequence[str], decimal: str | None) -> str:
 
 
 def _score(lines: Sequence[str], mark: str) -> float:
-    rows = [split(line, mark) for line in lines if mark in line or len(line) < 400]
+    try:
+        rows = [split(line, mark) for line in lines]
+    except csv.Error:  # The mark leaves a cell of absurd length.
+        return 0
     width = usual_width(rows)
     if width == 1:
-        # A header wider than its rows still shows the delimiter, and the rows are then refused.
-        return 0.001 if mark != " " and rows and len(rows[0]) > 1 and mark != "," else 0
-    full = [row[:100] for row in rows if len(row) == width]
+        # A header of several names shows the delimiter even so, and its short rows are refused.
+        is_listed = mark != " " and bool(rows) and len(rows[0]) > 1 and f"{mark} " not in lines[0]
+        return 0.001 if is_listed and all(map(is_text, rows[0])) else 0
+    full = [row[:100] for row in rows if len(row) == width and any(row)]
     has_header = sum(map(is_text, full[0])) > len(full[0]) / 2
     body = full[has_header:] or full
     cells = [cell for row in body for cell in row]

@@ -14,6 +14,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 936, 949, 950)]
+# Under cp1252: a run of accented letters or of signs, or a sign such as "³" inside a word.
+_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{3}|[\x81-\x9f\xa1-\xff]{4}|[\xa3\xb3\xb9\xbf][a-z]|z\xb3")
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
@@ -24,7 +26,7 @@ def to_utf8(data: bytes, source: str, encoding: str | None) -> tuple[bytes, tupl
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
     if encoding is None and not data.isascii() and not _decodes(data, "utf-8"):
         _require_text(data, source)
-        encoding = _guess_code_page(data)
+        encoding = "utf-8" if _is_mostly_utf8(data[: 2**20]) else _guess_code_page(data)
         remarks = (f"Took the text for {encoding}; if names look wrong, set {option('encoding')}.",)
     if encoding is not None:
         try:
@@ -67,6 +69,13 @@ def _decodes(data: bytes, encoding: str) -> bool:
     return True
 
 
+def _is_mostly_utf8(head: bytes) -> bool:
+    """One stray byte is damage to point at, and no reason to garble every other name."""
+    text = head.decode(errors="replace")
+    broken = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * broken
+
+
 def _guess_code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
@@ -75,13 +84,9 @@ def _guess_code_page(data: bytes) -> str:
     offset = max(0, start.start() - 100) if start else 0
     cells = re.split(rb'[,;\t\r\n"]', data[offset : offset + 2**16])
     words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    western = _decodes(data, "cp1252")
-    # Western text has accents among plain letters, and currency signs among digits.
-    if western and not re.search(
-        rb"[\xc0-\xff]{3}|[A-Za-z][\xa3\xb3\xb9\x9c\x9f]|[\xa3\xb3][a-z]", words
-    ):
-        if not re.search(rb"[\x81-\x9f\xa1-\xff]{4}", words):
-            return "cp1252"
+    # A few words are too little for statistics, so the commonest code page gets the first try.
+    if _decodes(data, "cp1252") and not _NOT_WESTERN.search(words):
+        return "cp1252"
     guesses = from_bytes(words, cp_isolation=_CODE_PAGES)
     fitting = (guess.encoding for guess in guesses if _decodes(data, guess.encoding))
     return next(fitting, "cp1252")

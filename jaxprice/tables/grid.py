@@ -16,12 +16,13 @@ from jaxprice.tables.names import count, quote, tidy
 from jaxprice.tables.options import ReadOptions, option
 from jaxprice.tables.spelling import is_number, is_text
 from jaxprice.tables.table import Table
+from jaxprice.tables.vocabulary import is_good_name, is_id_name
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
 
 _HEAD = 60  # Rows within which the header must stand.
-_FOOTNOTE = re.compile(r"#\s|(?:source|note|notes|exported|generated)\b.*[: ]", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"#\s|(?:sources?|notes?) ?:|(?:exported|generated) ", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,7 @@ class Grid:
     remarks: tuple[str, ...] = ()
 
     def cells(self, rows: Int[np.ndarray, " some"]) -> list[list[str]]:
+        # Arrow joins all the chunks of a column to take rows from it, so slice first.
         span = slice(int(rows[0]), int(rows[-1]) + 1)
         columns = [column[span][rows - rows[0]].strings() for column in self.columns]
         return [list(row) for row in zip(*columns, strict=True)]
@@ -51,9 +53,11 @@ def find_table(grid: Grid, options: ReadOptions) -> Table:
         remarks.append(f"Skipped {count(footnotes, 'row')} of notes below the table.")
         filled = filled[:-footnotes]
     head = grid.cells(filled[:_HEAD])
-    _shift_short_header(grid, filled, head, options)
+    widths = _widths(grid, filled[:_HEAD])
+    if options.header is not False:
+        _shift_short_header(grid, head, widths)
     apart = [bool(gap > 1) for gap in np.diff(filled[:_HEAD])] + [False]
-    if titles := count_titles(head, apart, _widths(grid, filled[:_HEAD])):
+    if titles := count_titles(head, apart, widths):
         title = quote(next(cell for cell in head[0] if cell))
         remarks.append(f"Skipped {count(titles, 'row')} above the table, from {title}.")
     head, filled = head[titles:], filled[titles:]
@@ -63,11 +67,15 @@ def find_table(grid: Grid, options: ReadOptions) -> Table:
     names = [tidy(cell) if header else "" for cell in head[0]]
     if not header:
         remarks.append("There is no header.")
+    elif len(head) > 2 and _continues_header(names, head[1]):
+        remarks.append(f"Took row {filled[1] + 1} for a part of the header.")
+        names[0] = tidy(head[1][0]) if is_id_name(head[1][0]) else names[0]
+        filled = filled[1:]
     start = int(filled[0]) + header if header or titles or not options.keep_empty_rows else 0
     stop = int(filled[-1]) + 1 if footnotes else len(empty)
     body = [column[start:stop] for column in grid.columns]
     used = [place for place, column in enumerate(body) if names[place] or not column.is_empty()]
-    _check_widths(grid, filled[header:], names, used)
+    _check_widths(grid, filled[header:], names, used, widths[titles])
     if not header and used and (gaps := used[-1] + 1 - len(used)):
         remarks.append(f"Skipped {count(gaps, 'empty column')}.")
     table = Table(
@@ -89,59 +97,70 @@ def _widths(grid: Grid, rows: Int[np.ndarray, " some"]) -> list[int]:
 def _empty_rows(columns: Sequence[Column]) -> Bool[np.ndarray, " rows"]:
     empty = np.ones(len(columns[0]), bool)
     for column in columns:
-        empty &= column.empty()
-        if not empty.any():
-            break
+        if empty.sum() < len(empty) / 20:  # Look only at the few rows still in question.
+            rows = np.flatnonzero(empty)
+            if not len(rows):
+                break
+            empty[rows] = column[rows].empty()
+        else:
+            empty &= column.empty()
     return empty
 
 
 def _count_footnotes(grid: Grid, filled: Int[np.ndarray, " filled"]) -> int:
     """Rows of prose that end the table and cannot be buyers with a name and no values."""
-    last = filled[1:][-10:]
-    found = 0
-    if not len(last):
-        return 0
-    for taken, (row, cells) in enumerate(zip(last[::-1], grid.cells(last)[::-1], strict=True), 1):
+    last, found = filled[1:][-10:], 0
+    for taken, cells in enumerate(grid.cells(last)[::-1] if len(last) else [], 1):
         written = [cell for cell in cells if cell]
+        # Prose may have been split at its commas or spaces.
         prose = " ".join(written)
-        if not is_text(written[0]) or (len(written) > 1 and not _FOOTNOTE.match(written[0] + " ")):
+        is_marked = bool(_FOOTNOTE.match(prose)) and not any(map(is_number, written[1:2]))
+        if not is_marked and not (len(written) == 1 and is_text(prose)):
             break
-        if len(written) > 1 and not re.match(r"#$|.*:", written[0]):
-            break
-        is_apart = row - filled[-taken - 1] > 1
-        if _FOOTNOTE.match(prose) or (is_apart and (":" in prose or prose.count(" ") > 2)):
+        is_apart = filled[-taken] - filled[-taken - 1] > 1
+        if is_marked or (is_apart and (":" in prose or prose.count(" ") > 3)):
             found = taken
     return found
 
 
-def _shift_short_header(
-    grid: Grid, filled: Int[np.ndarray, " filled"], head: list[list[str]], options: ReadOptions
-) -> None:
+def _shift_short_header(grid: Grid, head: list[list[str]], widths: list[int]) -> None:
     """R gives the column of row names no cell in the header."""
-    widths = _widths(grid, filled[:_HEAD])
-    if len(head) < 2 or options.header is False or set(widths[1:]) != {widths[0] + 1}:
+    first = max((row for row, width in enumerate(widths) if width != widths[-1]), default=None)
+    if first is None or widths[first] != widths[-1] - 1:
         return
-    names, body = head[0][: widths[0]], head[1:]
-    if not all(map(is_text, names)) or not any(row[widths[0]] for row in body):
+    width, body = widths[first], head[first + 1 :]
+    if not all(map(is_text, head[first][:width])) or not any(row[width] for row in body):
         return
-    if not any(map(is_number, (cell for row in body[:1] for cell in row))):
-        if all(map(is_text, body[0][: widths[1]])):
-            return  # A title, and under it the header.
+    if all(is_text(cell) for cell in body[0][1 : width + 1]):
+        return  # A title, and under it the header.
+    joined = [(grid.delimiter or "").join(row[:2]) for row in body]
+    if width == 1 and grid.is_guess and all(map(is_number, joined)):
+        one = option("decimal", ",") if grid.delimiter == "," else option("delimiter", "tab")
+        raise InputError(
+            f"{grid.source} is ambiguous: {quote(joined[0])} may be one number or two. "
+            f"For one, set {one}. For two, give their separator with --delimiter."
+        )
     labels = [row[0] for row in body]
-    if widths[0] == 1 and grid.delimiter == "," and grid.is_guess:
-        if all(is_number(",".join(row[:2])) for row in body):
-            raise InputError(
-                f"{grid.source} is ambiguous: {quote(','.join(body[0][:2]))} may be one number or "
-                f'two. Set {option("decimal")} to "," for one, or {option("delimiter")} for two.'
-            )
-    is_counted = labels == [str(row) for row in range(1, len(body) + 1)]
-    is_quoted = not grid.is_guess and all(label.isdigit() for label in labels)
+    start = labels[0] if labels[0] in ("0", "1") else "1"
+    is_counted = labels == [str(row) for row in range(int(start), int(start) + len(body))]
+    is_quoted = not grid.is_guess and all(map(str.isdigit, labels))
     if len(set(labels)) == len(labels) and (is_counted or is_quoted or all(map(is_text, labels))):
-        head[0] = ["", *head[0][:-1]]
+        head[first] = ["", *head[first][:-1]]
+
+
+def _continues_header(names: list[str], row: list[str]) -> bool:
+    """Whether a row is a ruler of dashes, or the line on which pandas names the index."""
+    if all(set(cell) <= set("-=") for cell in row):
+        return True
+    return is_id_name(row[0]) and not any(row[1:]) and (not names[0] or is_good_name(names[0]))
 
 
 def _check_widths(
-    grid: Grid, rows: Int[np.ndarray, " filled"], names: Sequence[str], used: Sequence[int]
+    grid: Grid,
+    rows: Int[np.ndarray, " filled"],
+    names: Sequence[str],
+    used: Sequence[int],
+    header_width: int,
 ) -> None:
     """A row with a cell too few or too many has its values under the wrong goods."""
     if grid.widths is None or not used or not len(rows):
@@ -149,8 +168,7 @@ def _check_widths(
     widths = grid.widths[rows]
     named = max((place + 1 for place in used if names[place]), default=0)
     expected = max(named, min(used[-1] + 1, int(np.bincount(widths).argmax())))
-    if named and expected > named and grid.widths[rows[0] - 1] == named:
-        expected = named
+    expected = named if named == header_width else expected
     bad = widths < expected
     for place in used:
         if place >= expected:

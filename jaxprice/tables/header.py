@@ -1,5 +1,7 @@
 """Tells titles, a header and data apart, from the first rows of a table that are not empty."""
 
+import itertools
+import re
 from collections.abc import Sequence
 
 from jaxprice.core.errors import InputError
@@ -20,25 +22,26 @@ def count_titles(head: Rows, apart: Sequence[bool], widths: Sequence[int]) -> in
     `apart` says which rows have an empty row below, and `widths` with how many cells each was
     written.
     """
+    # Look for a row of words that names every column below it, but perhaps an index.
     filled = [_filled(row) for row in head]
-    # First look for a row of words that names every column below it, but perhaps an index.
     for place, row in enumerate(head[:-1]):
-        used = sorted({column for below in filled[place + 1 :] for column in below})
-        has_numbers = any(map(is_number, row))
-        covers = set(used[1:] or used) <= set(filled[place])
-        if covers and not has_numbers and any(is_text(row[column]) for column in used[1:] or used):
-            words_follow = not any(is_number(cell) for cell in head[place + 1])
-            is_set_off = apart[place] or widths[place] != widths[place + 1]
-            is_shorter = len(filled[place]) < len(filled[place + 1])
-            names_follow = words_follow and any(
-                map(is_text, head[place + 1][1:] or head[place + 1])
-            )
-            if not (names_follow and (is_set_off or is_shorter)):
-                return place
-        elif has_numbers and len(filled[place]) > 1 and widths[place] == widths[-1]:
-            # "Respondents, 60" may stand above a header. Numbers alone are data.
-            if len(filled[place]) > 2 or not is_text(row[filled[place][0]]):
+        if any(map(is_number, row)):
+            # "Respondents, 60" may stand above a header. Other rows with numbers are data.
+            is_small = len(filled[place]) <= 2 and (any(apart[place:]) or len(filled[-1]) > 2)
+            if widths[place] == widths[-1] and not (is_small and is_text(row[filled[place][0]])):
                 break
+            continue
+        used = sorted(set().union(*filled[place + 1 :]))
+        needed = used[1:] or used
+        if set(needed) <= set(filled[place]) and any(is_text(row[column]) for column in needed):
+            below = head[place + 1]
+            names_follow = not any(map(is_number, below)) and is_text(below[needed[-1]])
+            words = [*itertools.takewhile(lambda row: not any(map(is_number, row)), head[place:])]
+            is_set_off = (
+                any(apart[place : place + len(words) - 1]) or widths[place] != widths[place + 1]
+            )
+            if not (names_follow and (is_set_off or len(filled[place]) < len(filled[place + 1]))):
+                return place
     # Without one, only lone phrases are titles.
     titles = 0
     while titles < len(head) - 1 and _is_lone_phrase(head, titles, apart, widths):
@@ -60,48 +63,46 @@ def _is_lone_phrase(head: Rows, place: int, apart: Sequence[bool], widths: Seque
 
 
 def is_header(head: Rows, where: str) -> bool:
-    first, body = head[0], head[1:]
-    columns = [[row[place] for row in body if row[place]] for place in range(len(first))]
-    used = [place for place, cell in enumerate(first) if cell or columns[place]]
-    numeric = [p for p in used if 2 * sum(map(is_text, columns[p])) <= len(columns[p])]
-    words = [first[place] for place in numeric if is_text(first[place])]
-    numbers = [first[place] for place in numeric if is_number(first[place])]
-    if not numbers:
-        return bool(words) or not numeric or is_id_name(first[used[0]])
-    has_role = any(is_id_name(cell) or is_weight_name(cell) for cell in first if is_text(cell))
-    if len(words) > len(numbers) or (has_role and not _is_label(first, columns, used[0])):
+    """Whether the first row names the columns."""
+    # A row per column that is in use: the first cell, and the filled cells below it.
+    columns = [(first, [*filter(None, rest)]) for first, *rest in zip(*head, strict=True)]
+    columns = [(first, rest) for first, rest in columns if first or rest]
+    tops = [first for first, rest in columns if 2 * sum(map(is_text, rest[:9])) <= len(rest[:9])]
+    words, numbers = sum(map(is_text, tops)), sum(map(is_number, tops))
+    has_role = any(is_id_name(cell) or is_weight_name(cell) for cell in head[0])
+    if has_role or words > numbers or not tops:
         return True
-    if not words:
-        are_codes = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
-        if not are_codes or not body or any(is_missing(first[place]) for place in used[1:]):
-            return False
-        corner, stub = first[used[0]], columns[used[0]]
-        counts = numbers == [str(place) for place in range(len(numbers))]
-        cells = [cell for p in numeric if first[p] for cell in columns[p] if is_number(cell)]
-        pointed = sum(not cell.lstrip("-").isdigit() for cell in cells)
-        if not corner and len(stub) == len(body):
-            # An empty corner, above an index.
-            is_index = len(set(stub)) == len(stub) and all(map(str.isdigit, stub))
-            if all(map(is_text, stub)) or (is_index and counts):
-                return True
-            if not is_index or len(body) < 3:
-                return False
-        elif counts and len(numbers) > 1:
-            # pandas numbers unnamed columns from 0, and writes the values with a decimal point.
-            if cells and pointed == len(cells):
-                return True
-        elif counts:
-            if not cells or pointed < len(cells):
-                return False
-        elif len(numbers) < 2 or len(cells) < 8 or pointed < 0.8 * len(cells):
-            return False
-    shown = ", ".join(quote(first[place]) for place in used[:6])
-    raise InputError(
-        f"{where} is ambiguous: {shown} may be names of goods or a buyer's values. "
-        "Say which with --header or --no-header (header= in Python)."
-    )
+    verdict = None if words else numbers > 0 and _are_codes(columns, len(head) - 1)
+    if verdict is None:
+        shown = ", ".join(quote(first) for first, _ in columns[:6])
+        raise InputError(
+            f"{where} is ambiguous: {shown} may be names of goods or a buyer's values. "
+            "Say which with --header or --no-header (header= in Python)."
+        )
+    return verdict
 
 
-def _is_label(first: Sequence[str], columns: Rows, place: int) -> bool:
-    """Whether the corner cell is like "buyer 1": one of the ids below it, not their name."""
-    return any(map(str.isdigit, first[place])) and all(map(is_text, columns[place]))
+def _are_codes(columns: Sequence[tuple[str, list[str]]], height: int) -> bool | None:
+    """Whether a first row of numbers names the goods, or None if it well might."""
+    corner, stub = columns[0]
+    named = columns if is_number(corner) else columns[1:]
+    codes = [first for first, _ in named]
+    if not height or not all(map(str.isdecimal, codes)) or len(set(codes)) < len(codes):
+        return False
+    # pandas numbers unnamed columns from 0, and writes floats with a decimal mark.
+    from_zero = codes == [str(place) for place in range(len(codes))]
+    if not corner and len(set(stub)) == height:
+        is_index = all(map(str.isdecimal, stub))
+        if all(map(is_text, stub)) or (is_index and from_zero):
+            return True
+        if is_index and height > 2 and stub == sorted(stub, key=lambda cell: (len(cell), cell)):
+            return None
+    cells = [cell for _, rest in named[:100] for cell in rest if not is_missing(cell)]
+    pointed = sum(not cell.lstrip("-").isdecimal() for cell in cells)
+    if from_zero and cells and pointed == len(cells) and (len(codes) > 1 or height > 2):
+        return True
+    # Article numbers and years stand out: whole above fractions, or longer than every value.
+    longest = max((len(re.split("[.,]", cell)[0]) for cell in cells), default=0)
+    are_longer = height > 1 and min(map(len, codes), default=0) > max(longest, 2)
+    are_whole = len(cells) >= 8 and pointed >= 0.8 * len(cells)
+    return None if len(codes) > 1 and (from_zero or are_longer or are_whole) else False

@@ -37,11 +37,14 @@ def find_long(table: Table, options: ReadOptions) -> Long | None:
     values = [i for i, name in enumerate(names) if i != buyer and vocabulary.is_value_name(name)]
     if options.layout is None and not (goods and values):
         return None
+    if options.layout is None and all(roles.has_fractions(table, good) for good in goods):
+        return None
     weight = roles.find_weights(table, options, [buyer])
     free = [i for i in range(len(names)) if i not in (buyer, weight)]
     if len(free) > 2 + (buyer is None):  # An index that was saved along with the table.
         free = [i for i in free if names[i] or not table.has_header]
     buyers = [i for i in free if i not in goods and vocabulary.is_id_name(names[i])]
+    buyers = buyers or [i for i in free if vocabulary.may_be_id_name(names[i])]
     if len(buyers) > 1:
         buyers = [i for i in buyers if len(table.labels(i)[1]) < len(table)] or buyers
     values = [i for i in values if fold(names[i]) == "value"] or values
@@ -60,20 +63,19 @@ def find_long(table: Table, options: ReadOptions) -> Long | None:
 
 def refuse_if_long(table: Table, ids: list[int], goods: list[int]) -> None:
     """Numbered goods under an unknown heading would pass for the values of one more good."""
-    if len(goods) == 3 and not ids and not table.is_array:
+    # Without an id column, only a full grid of buyers by goods is suspect.
+    is_bare = not ids and len(goods) == 3 and len(table) >= 6 and not table.is_array
+    if is_bare:
         ids, goods = goods[:1], goods[1:]
-        if table.columns[ids[0]].integers() is None or len(table) < 6:
-            return
-        complete = True
-    else:
-        complete = False
     if len(goods) != 2 or not ids or (codes := table.columns[goods[0]].integers()) is None:
         return
     buyers, labels = table.labels(ids[-1])
     kinds, codes = np.unique(codes, return_inverse=True)
-    if len(labels) == len(table) or (complete and len(labels) * len(kinds) != len(table)):
+    if not 1 < len(labels) < len(table) or not 1 < len(kinds) < len(table):
         return
-    if len(labels) > 1 < len(kinds) and len(np.unique(buyers * len(kinds) + codes)) == len(table):
+    if is_bare and len(labels) * len(kinds) != len(table):
+        return
+    if len(np.unique(buyers * len(kinds) + codes)) == len(table):
         raise InputError(
             f"{table.source}: column {table.label(ids[-1])} repeats, so column "
             f"{table.label(goods[0])} may number the goods or hold values. "
@@ -104,16 +106,16 @@ def pivot(
     check_size(table.source, len(ids), len(names), bytes_per_cell=16)
     rows = np.flatnonzero(goods >= 0)
     places = buyers[rows], goods[rows]
-    owner = np.zeros((len(ids), len(names)), np.int64)
-    owner[places[0][::-1], places[1][::-1]] = rows[::-1]
-    if (again := owner[places] != rows).any():
-        row = int(again.argmax())
+    wide = np.full((len(ids), len(names)), np.nan)
+    wide[places] = rows
+    if (again := wide[places] != rows).any():
+        pair = again.argmax()
+        first, second = rows[(places[0] == places[0][pair]) & (places[1] == places[1][pair])][:2]
         raise table.error(
-            int(rows[row]),
+            int(second),
             long.good,
-            f"has another value for this buyer in row {table.rows[owner[places][row]]}. Keep one.",
+            f"has another value for this buyer in row {table.rows[first]}. Keep one.",
         )
-    wide = np.full(owner.shape, np.nan)
     wide[places] = values[rows]
     if weights is None or long.weight is None:
         return tuple(names), wide, None

@@ -16,7 +16,7 @@ def tidy(name: str) -> str:
 
 def fold(name: str) -> str:
     """The form in which two spellings of one name are equal."""
-    return tidy(name).translate(_TYPOGRAPHY).casefold()
+    return unicodedata.normalize("NFKC", tidy(name)).translate(_TYPOGRAPHY).casefold()
 
 
 def quote(text: str) -> str:

@@ -4,190 +4,181 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxprice.tables.column import Column, mask, present
+from jaxprice.core.errors import InputError
 from jaxprice.tables.names import quote
 from jaxprice.tables.options import option
-from jaxprice.tables.spelling import (
-    ACCOUNTING_ZERO,
-    CURRENCY,
-    GROUPERS,
-    MINUSES,
-    NUMBER,
-    SPACES,
-    is_number,
-    number_pattern,
-)
+from jaxprice.tables.shapes import Shapes, swap_marks
+from jaxprice.tables.spelling import CURRENCY, decimal_marks, is_infinite, is_missing
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Float
 
     from jaxprice.tables.table import Table
 
 _MARKS = {".": "point", ",": "comma"}
-_SAMPLE = 64
+_BLOCK_CELLS = 2**17  # Few enough to stay in the processor's cache.
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some rows of some columns, to be read as one run of cells, column after column."""
+
+    table: Table
+    columns: Sequence[int]
+    rows: slice
+
+    def text(self) -> pa.ChunkedArray:
+        parts = (self.table.columns[column][self.rows].written() for column in self.columns)
+        return pa.chunked_array([chunk for part in parts for chunk in part.chunks], pa.string())
+
+    def locate(self, cell: int) -> tuple[int, int]:
+        place, row = divmod(cell, self.rows.stop - self.rows.start)
+        return self.rows.start + row, self.columns[place]
+
+    def error(self, cell: int, complaint: str) -> InputError:
+        return self.table.error(*self.locate(cell), complaint)
 
 
 def parse(
     table: Table, columns: Sequence[int], *, mend: str, percent: Collection[int]
 ) -> Float[np.ndarray, "rows columns"]:
-    written = {index: _written(table.columns[index]) for index in columns}
-    texts = {index: text for index, text in written.items() if text is not None}
-    decimal, reason = table.decimal, f"{option('decimal')} says otherwise"
-    if decimal is None:
-        decimal, reason = _settle_decimal(table, texts)
-    currencies: list[str] = []
-    result = np.empty((len(columns), len(table)))
-    for numbers, index in zip(result, columns, strict=True):
+    result = np.empty((len(table), len(columns)))
+    places = [i for i, column in enumerate(columns) if not table.columns[column].is_numeric]
+    if places:
+        text = [columns[place] for place in places]
+        step = max(_BLOCK_CELLS // len(text), 1024)
+        spans = [slice(row, min(row + step, len(table))) for row in range(0, len(table), step)]
+        blocks = [_Block(table, text, rows) for rows in spans]
+        decimal, reason = _settle_decimal(table, blocks)
+        into = slice(None) if len(places) == len(columns) else places
+
+        def read(block: _Block) -> dict[str, tuple[int, int]]:
+            numbers, currencies = _read_block(block, decimal, reason, mend, percent)
+            result[block.rows, into] = numbers.reshape(len(text), -1).T
+            return currencies
+
+        with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
+            _require_one_currency(table, list(pool.map(read, blocks)))
+    for place, index in enumerate(columns):
         column = table.columns[index]
         if column.is_numeric:
-            numbers[:] = column.cells.to_numpy()
-        elif (plain := _plain(texts[index], decimal)) is not None:
-            numbers[:] = plain
-        else:
-            text = present(texts[index])
-            if (plain := _plain(text, decimal)) is None:
-                _check_spelling(table, index, text, decimal, reason, mend)
-                if index not in percent:
-                    table.reject(_find(text, "%"), index, "is a percentage. Write an amount.")
-                plain = _dressed(_without_currency(table, index, text, currencies), decimal)
-            numbers[:] = plain
-        if column.stored is not None:
-            np.copyto(numbers, column.stored, where=~np.isnan(column.stored))
-        table.reject(np.isinf(numbers), index, f"is not a finite number. {mend}")
-    return np.ascontiguousarray(result.T)
+            result[:, place] = column.cells.to_numpy()
+        elif column.stored is not None:
+            np.copyto(result[:, place], column.stored, where=~np.isnan(column.stored))
+    if (infinite := np.isinf(result)).any():
+        row, place = divmod(int(infinite.argmax()), len(columns))
+        raise table.error(row, columns[place], f"is not a finite number. {mend}")
+    return result
 
 
-def _written(column: Column) -> pa.ChunkedArray | None:
-    """The cells that were stored as text."""
-    if column.is_numeric:
-        return None
-    if column.stored is None:
-        return column.cells
-    return pc.if_else(pa.array(np.isnan(column.stored)), column.cells, None)
-
-
-def _find(text: pa.ChunkedArray, pattern: str) -> Bool[np.ndarray, " rows"]:
-    return mask(pc.match_substring_regex(text, pattern))
-
-
-def _may_hold(text: pa.ChunkedArray, letters: str) -> bool:
-    """A scan of the raw bytes, far quicker than one cell by cell. False is certain."""
-    buffers = (chunk.buffers()[2] for chunk in text.chunks)
-    raws = (buffer.to_pybytes() for buffer in buffers if buffer is not None)
-    return any(letter.encode() in raw for raw in raws for letter in letters)
-
-
-def _settle_decimal(table: Table, texts: dict[int, pa.ChunkedArray]) -> tuple[str, str]:
-    """The decimal mark, and the cell that shows it."""
-    doubtful: dict[str, tuple[int, int]] = {}
-    for rows in (slice(_SAMPLE), slice(None)):
-        for index, whole in texts.items():
-            if not _may_hold(whole[rows], ".,"):
-                continue
-            text = pc.utf8_trim(whole[rows], SPACES)
-            fits = {mark: _find(text, number_pattern(mark)) for mark in _MARKS}
-            if (telling := fits["."] != fits[","]).any():
-                row = int(telling.argmax())
-                mark = "." if fits["."][row] else ","
-                cell = quote(table.columns[index].cell(row))
-                return mark, f"row {table.rows[row]} has {cell}"
-            for mark in _MARKS:
-                if (both := fits["."] & _find(text, f"[0-9][{mark}][0-9]")).any():
-                    doubtful.setdefault(mark, (int(both.argmax()), index))
-    for mark, (row, index) in doubtful.items():
-        if _is_open(mark, table.delimiter, texts.values()):
+def _settle_decimal(table: Table, blocks: Sequence[_Block]) -> tuple[str, str]:
+    """The decimal mark, and what shows it."""
+    if table.decimal is not None:
+        return table.decimal, f"{option('decimal')} says otherwise"
+    marked: dict[str, tuple[int, int]] = {}  # Shapes like "1,234", which fit either mark.
+    has_bare = False
+    for block in (_Block(table, blocks[0].columns, slice(0, min(len(table), 16))), *blocks):
+        if not _may_hold(text := block.text(), ".,\uff0e\uff0c"):
+            has_bare = has_bare or text.null_count < len(text)
+            continue
+        shapes = Shapes.of(text)
+        for shape in shapes.distinct:
+            marks = decimal_marks(shape)
+            if len(marks) == 1:
+                row, column = block.locate(shapes.first(shape))
+                return marks, f"row {table.rows[row]} has {quote(table.columns[column].cell(row))}"
+            if marks and shape not in marked and re.search(r"\d[.,]\d", shape):
+                marked[shape] = block.locate(shapes.first(shape))
+            has_bare = has_bare or shape.strip().isdigit()
+    for shape, (row, column) in marked.items():
+        mark = "," if "," in shape else "."
+        if _is_open(shape, mark, blocks, has_bare):
             raise table.error(
                 row,
-                index,
+                column,
                 f"is ambiguous: its {_MARKS[mark]} may mark decimals or thousands, and no other "
                 f'cell settles it. Give the decimal mark, "." or ",", with {option("decimal")}.',
             )
     return ".", "the other cells have a decimal point"
 
 
-def _is_open(mark: str, delimiter: str | None, texts: Collection[pa.ChunkedArray]) -> bool:
-    """Whether a table whose only marks are like "1,234" or "1.234" could mean either."""
+def _may_hold(text: pa.ChunkedArray, letters: str) -> bool:
+    """A scan of the raw bytes, far quicker than one cell by cell."""
+    raw = pa.concat_arrays(text.chunks).buffers()[2]
+    data = b"" if raw is None else raw.to_pybytes()
+    return any(letter.encode() in data for letter in letters)
 
-    def somewhere(pattern: str) -> bool:
-        return any(_find(text, pattern).any() for text in texts)
 
+def _is_open(shape: str, mark: str, blocks: Sequence[_Block], has_bare: bool) -> bool:
+    """Whether "1,234" or "1.234" may mean either, in a table that has no other kind of mark."""
+    delimiter, sign = blocks[0].table.delimiter, CURRENCY.search(shape)
     if delimiter == ";":
         return True
+    if sign:
+        return not (sign[0] in "$£" and mark == "," and sign.start() < shape.index(mark))
     if mark == ",":
-        return not somewhere("^[ (-]*[$£] *[0-9]+,")
-    if somewhere(f"{CURRENCY} *$|€"):
         return True
     # A writer that pads 1.2 to "1.200" would pad "950" as well.
-    return delimiter != "," and somewhere("[.][0-9][0-9]0") and somewhere("^ *[0-9]{1,3} *$")
+    padded = (pc.match_substring_regex(block.text(), r"\.\d\d0") for block in blocks)
+    return delimiter != "," and has_bare and any(pc.any(found).as_py() for found in padded)
 
 
-def _plain(text: pa.ChunkedArray, decimal: str) -> Float[np.ndarray, " rows"] | None:
+def _plain(text: pa.ChunkedArray, decimal: str) -> Float[np.ndarray, " cells"] | None:
     """The numbers, if no cell has more than a sign, digits, a decimal mark and an exponent."""
     try:
-        for part in (text[:_SAMPLE], text):  # A cast that fails is slow, so try a few cells first.
+        for cells in (text[:256], text):  # A cast that fails is slow, so try a few cells first.
             if decimal == ",":
-                if _may_hold(part, ".") and mask(pc.match_substring(part, ".")).any():
-                    return None
-                part = pc.replace_substring(part, ",", ".")
-            numbers = pc.cast(part, pa.float64())
+                cells = swap_marks(cells)
+            if _may_hold(cells, "N"):  # R's missing value is too common for the slower way.
+                cells = pc.if_else(pc.equal(cells, "NA"), None, cells)
+            numbers = pc.cast(cells, pa.float64())
     except pa.ArrowInvalid:
         return None
     return numbers.to_numpy()
 
 
-def _check_spelling(
-    table: Table, index: int, text: pa.ChunkedArray, decimal: str, reason: str, mend: str
-) -> None:
-    good = _find(text, f"{number_pattern(decimal)}|{ACCOUNTING_ZERO}")
-    if not (bad := ~good & mask(pc.is_valid(text))).any():
-        return
-    row = int(bad.argmax())
-    cell = text[row].as_py()
-    if "inf" in cell.lower() and is_number(cell):
-        raise table.error(row, index, f"is not a finite number. {mend}")
-    if re.match(NUMBER, cell[:400]):
-        other = _MARKS["," if decimal == "." else "."]
-        raise table.error(
-            row,
-            index,
-            f"is a number only with a decimal {other}, but {reason}. "
-            "Use one decimal mark throughout.",
-        )
-    raise table.error(row, index, f"is not a number. {mend}")
+def _read_block(
+    block: _Block, decimal: str, reason: str, mend: str, percent: Collection[int]
+) -> tuple[Float[np.ndarray, " cells"], dict[str, tuple[int, int]]]:
+    """The numbers, and a row and column for each currency among them."""
+    text = block.text()
+    if (numbers := _plain(text, decimal)) is not None:
+        return numbers, {}
+    shapes = Shapes.of(text)
+    currencies: dict[str, tuple[int, int]] = {}
+    for shape in shapes.distinct:
+        if is_missing(shape):
+            continue
+        if decimal not in (marks := decimal_marks(shape)):
+            complaint = f"is not a {'finite ' * is_infinite(shape)}number. {mend}"
+            if marks:
+                complaint = (
+                    f"is a number only with a decimal {_MARKS[marks]}, but {reason}. "
+                    "Use one decimal mark throughout."
+                )
+            raise block.error(shapes.first(shape), complaint)
+        if (sign := CURRENCY.search(shape)) and sign[0] not in currencies:
+            currencies[sign[0]] = block.locate(shapes.first(shape))
+    if any(is_share := ["%" in shape or "\uff05" in shape for shape in shapes.distinct]):
+        shares = np.array(is_share)[shapes.codes].reshape(len(block.columns), -1)
+        shares[[column in percent for column in block.columns]] = False
+        if shares.any():
+            raise block.error(int(shares.argmax()), "is a percentage. Write an amount.")
+    return shapes.numbers(decimal), currencies
 
 
-def _without_currency(
-    table: Table, index: int, text: pa.ChunkedArray, seen: list[str]
-) -> pa.ChunkedArray:
-    """Strip the table's one currency sign, which `seen` carries from column to column."""
-    if not (priced := _find(text, CURRENCY)).any():
-        return text
-    if not seen:
-        seen.append(re.findall(CURRENCY, text[int(priced.argmax())].as_py())[0])
-    bare = pc.replace_substring(text, seen[0], "")
-    table.reject(
-        _find(bare, f"[^-+0-9eE.,()%{GROUPERS}{MINUSES}]"),
-        index,
-        f"is not in {seen[0]}, as other cells are. Give all amounts in one currency.",
-    )
-    return bare
-
-
-def _dressed(text: pa.ChunkedArray, decimal: str) -> Float[np.ndarray, " rows"]:
-    """The numbers in cells whose spelling has been checked."""
-    swaps = dict.fromkeys(GROUPERS + ")", "") | dict.fromkeys(MINUSES + "(", "-")
-    # "12." is twelve under either mark.
-    swaps |= {",": ""} if decimal == "." else {".": "", ",": "."}
-    swaps["%"] = ""
-    scale = np.where(_find(text, "%"), 100, 1) if _may_hold(text, "%") else 1
-    for old, new in swaps.items():
-        if _may_hold(text, old):
-            text = pc.replace_substring(text, old, new)
-    text = pc.if_else(pc.equal(text, "-"), "0", text)
-    return pc.cast(text, pa.float64()).to_numpy() / scale
+def _require_one_currency(table: Table, found: Sequence[dict[str, tuple[int, int]]]) -> None:
+    signs = [(sign, cell) for block in found for sign, cell in block.items()]
+    for sign, cell in signs:
+        if sign != signs[0][0]:
+            raise table.error(
+                *cell, f"is not in {signs[0][0]}, as other cells are. Use one currency throughout."
+            )

@@ -1,5 +1,6 @@
 """Decides which columns of a table of values are goods, and refuses where it cannot know."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,11 @@ from jaxprice.tables.names import fold, quote
 from jaxprice.tables.options import ReadOptions, option
 from jaxprice.tables.table import Table
 
-# An amount in a spelling that the reader does not know, such as "12 dinars".
-_AMOUNT = r"^[^\pL\d#]*\d[\d.,]*[^\d]*$|\d[.,]\d+\D*$"
-_FRACTION = r"^-?\d*[.,]\d*[1-9]\d*$"
+# Values in a spelling that the reader does not know, such as "12 dinars", "10-20" or "TRUE".
+_AMOUNT = re.compile(r"^[^\w#]*\d[\d.,_ '-]*\D*$|^\D*\d+[.,]\d+\D*$|^(?i:true|false)$")
+_DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{2}")
+_MOST_IDS = 100
+_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
 
 def chosen(table: Table, name: str | None) -> int | None:
@@ -43,17 +46,18 @@ def assign(table: Table, options: ReadOptions) -> tuple[list[int], list[int], in
     ids = [*range(table.index_columns), *([] if named_id is None else [named_id])]
     goods = [table.find(name) for name in options.columns or ()]
     weights = find_weights(table, options, [*goods, named_id])
-    for column in {named_id, weights} & set(goods) | {named_id} & {weights}:
-        if column is not None:
-            raise InputError(
-                f"{table.source}: column {table.label(column)} is given two roles. "
-                "Name it as only one of a good, the id and the weight."
-            )
+    given = [column for column in (named_id, weights, *set(goods)) if column is not None]
+    if twice := [column for column in given[:2] if given.count(column) > 1]:
+        raise InputError(
+            f"{table.source}: column {table.label(twice[0])} is given two roles. "
+            "Name it as only one of a good, the id and the weight."
+        )
     others = [i for i in range(len(table.names)) if i not in {*ids, weights}]
     if options.columns is None:
-        check_goods_count(table.source, len(others) - 10)
+        check_goods_count(table.source, len(others) - _MOST_IDS)  # Before the slower checks.
         if options.id_column is None or named_id is not None:
-            ids += [column for column in others if _is_id(table, column, options, ids)]
+            lead = _lead(table) if named_id is None else None
+            ids += [column for column in others if _is_id(table, column, options, lead)]
         goods = [column for column in others if column not in ids]
         for column in goods:
             _check_good(table, column, options)
@@ -77,45 +81,73 @@ def check_goods_count(source: str, goods: int) -> None:
         )
 
 
-def _is_id(table: Table, column: int, options: ReadOptions, known: Sequence[int]) -> bool:
+def has_fractions(table: Table, column: int) -> bool:
+    return any(_FRACTION.fullmatch(cell[:100]) for _, cell in table.columns[column].sample())
+
+
+def _lead(table: Table) -> int:
+    """The column in which ids usually stand: the first, but for an index saved before it."""
+    column = table.index_columns
+    while table.has_header and column < len(table.names) - 1:
+        if not vocabulary.is_index_name(table.names[column]) or table.columns[column].is_text():
+            break
+        column += 1
+    return column
+
+
+def _is_id(table: Table, column: int, options: ReadOptions, lead: int | None) -> bool:
     name, cells = table.names[column], table.columns[column]
-    if table.is_array and cells.is_numeric:
-        return False
-    is_first = column == table.index_columns
-    if is_first and vocabulary.is_good_name(name) and cells.is_text() and not options.layout:
+    is_unnamed_index = table.has_header and not name and column == table.index_columns
+    is_named = vocabulary.is_id_name(name) or is_unnamed_index
+    if cells.is_text():
+        if column == lead and not is_named:
+            _check_labels(table, column, options)
+        return is_named or column == lead or vocabulary.may_be_id_name(name)
+    if is_named:
+        if (is_amount := has_fractions(table, column)) and lead is not None:
+            raise _doubt(table, column, "looks like an id column but holds fractions")
+        return not is_amount
+    return lead is not None and not table.is_array and _is_numbering(table, column, column == lead)
+
+
+def _check_labels(table: Table, column: int, options: ReadOptions) -> None:
+    """A leading column of words names the buyers, unless it names goods or is misspelt amounts."""
+    if vocabulary.is_good_name(table.names[column]) and options.layout is None:
         raise InputError(
             f"{table.source}: column {table.label(column)} suggests a row per good, but a table "
             f"of values has a row per buyer. Transpose it, or set {option('layout')}."
         )
-    if vocabulary.is_id_name(name) or (is_first and table.has_header and not name):
-        if not cells.is_text() and cells[:1000].matches(_FRACTION).any():
-            if options.id_column is None:
-                raise _doubt(table, column, "looks like an id column but holds fractions")
-            return False
-        return True
-    if is_first and not (known and known[-1] >= table.index_columns) and cells.is_text():
-        if cells[:1000].matches(_AMOUNT).mean() > 0.5:
-            raise table.error(
-                int(cells.missing().argmin()),
-                column,
-                f"is not a number. If the column names the buyers, set {option('id_column')}.",
-            )
-        return True
-    if options.id_column is not None or (numbers := cells.integers()) is None:
+    sample = list(table.columns[column].sample())
+    amounts = [cell for _, cell in sample if _AMOUNT.search(cell[:100]) and not _DATE.match(cell)]
+    # Words here and there are more likely bad cells of a good that few buyers take.
+    if 2 * len(amounts) > len(sample) or 2 * len(sample) <= min(len(table), 1000):
+        mend = f"If the column names the buyers, say so with {option('id_column')}."
+        raise table.error(sample[0][0], column, f"is not a number. {mend}")
+
+
+def _is_numbering(table: Table, column: int, leads: bool) -> bool:
+    """Whether whole numbers under no usual name for ids are ids all the same."""
+    name, cells = table.names[column], table.columns[column]
+    # R calls its own row numbers "X" when it reads them back.
+    is_hinted = vocabulary.may_be_id_name(name) or (name == "X" and not table.named({"y"}))
+    if len(table.names) - table.index_columns < 2 or len(table) < 2:
+        return False
+    start = cells[:12].strings()
+    if not all(map(str.isdecimal, start)) or (len(set(start)) < len(start) and not is_hinted):
+        return False
+    if (numbers := cells.integers()) is None:
         return False
     steps = np.diff(numbers)
     is_count = bool((steps == 1).all())
-    if vocabulary.may_be_id_name(name):
-        if is_first and is_count and len(numbers) > 2 and fold(name) != "x":
-            return True
-        if is_first and len(numbers) > 2 and (is_count or fold(name) != "x"):
-            if len(np.unique(numbers)) == len(numbers):
-                raise _doubt(table, column, "has a different whole number in every row")
-    if len(table.names) - table.index_columns > 1:
-        if is_count and len(numbers) >= (4 if is_first else 8):
-            raise _doubt(table, column, "counts up row by row")
-        if is_first and len(numbers) >= 12 and (steps > 0).all():
-            raise _doubt(table, column, "holds whole numbers that rise row by row")
+    if is_hinted and leads and is_count:
+        return True
+    if is_hinted and leads and ((steps >= 0).all() or len(np.unique(numbers)) == len(numbers)):
+        raise _doubt(table, column, "has a name and whole numbers that ids could have")
+    # The shorter the table, the likelier that values fall in order by chance.
+    if is_count and len(numbers) >= (4 if leads or is_hinted else 8):
+        raise _doubt(table, column, "counts up row by row")
+    if leads and len(numbers) >= 12 and (steps > 0).all():
+        raise _doubt(table, column, "holds whole numbers that rise row by row")
     return False
 
 
@@ -131,13 +163,13 @@ def _check_good(table: Table, column: int, options: ReadOptions) -> None:
     where = f"{table.source}: column {table.label(column)}"
     choose = f"Name the goods with {option('columns')}"
     if table.columns[column].is_text():
-        row = int(table.columns[column].missing().argmin())
+        row = next(table.columns[column].sample())[0]
         mend = f"{choose}, or an id column with {option('id_column')}."
         if len(table.names) <= 4 and options.layout is None:
             mend += f" For rows of buyer, good and value, set {option('layout', 'long')}."
         raise table.error(row, column, f"is not a number, nor is any cell of its column. {mend}")
     if table.has_header and not name:
-        raise InputError(f"{where} has numbers but no name. Give it one. Or: {choose}.")
+        raise InputError(f"{where} has cells but no name. {choose}, or give it a name.")
     if vocabulary.is_trait_name(name):
         raise InputError(f"{where} may describe the buyers and not be a good. {choose}.")
     if vocabulary.is_summary_name(name) and len(table.names) > 2:

@@ -1,53 +1,73 @@
-"""How numbers and missing values are written. The patterns suit both `re` and Arrow."""
+"""How numbers and missing values are written."""
 
 import re
 
 SPACES = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\ufeff\u200b\u200e\u200f"
-GROUPERS = " \u00a0\u2009\u202f'\u2019"
-MINUSES = "\u2212\u2013\u2012\u2010\u2011\uff0d"
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n"}
-    | {"#n/a", "#na", "#nv", "#n/d", "#null!", ".", "..", "?", "-", "--", "---"}
-    | {"\u2013", "\u2014", "\u2212"}
+    | {"#n/a", "#na", "#nv", "#n/d", ".", "..", "?", "-", "--", "---", "\u2014"}
 )
-CURRENCY = (
-    "(?:(?:US|CA|AU|NZ|HK|MX|NT|[ACRS])?[$]|[¢£¤¥฿\u20a0-\u20bf￥円元]"
+CURRENCY = re.compile(
+    "(?:(?:US|CA|AU|NZ|HK|MX|NT|[ACRS])?[$]|[¢£¤¥฿\u20a0-\u20bf\uffe5円元]"
     "|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|INR|ILS|NIS|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR"
     "|KRW|RUB|TRY|SGD|HKD|[Kk]r[.]?|Fr[.]|Rs[.]?|zł|Kč|Ft)"
 )
-_GAP = "[ \u00a0\u2009\u202f]*"
-_SIGN = f"[-+{MINUSES}]"
-# A spreadsheet's accounting format writes zero as a currency sign and a dash.
-ACCOUNTING_ZERO = f"^(?:{CURRENCY}{_GAP}-|-{_GAP}{CURRENCY})$"
+# One letter for one, so that positions stay.
+_ASCII = (
+    dict.fromkeys(map(ord, SPACES), " ")
+    | dict.fromkeys(map(ord, "\u2212\u2013\u2012\u2010\u2011"), "-")
+    | {0x2019: "'"}
+    | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
+)
 
 
-def number_pattern(decimal: str) -> str:
-    """Matches a whole cell that is a number with this decimal mark."""
+def _number_pattern(decimal: str) -> re.Pattern[str]:
     other = "," if decimal == "." else "."
-    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{GROUPERS}][0-9]{{3}})+"
+    grouped = f"[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+"
     if decimal == ".":
-        whole += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # Lakhs and crores.
+        grouped += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # Lakhs and crores.
     fraction = f"[{decimal}][0-9]+"
-    digits = f"(?:(?:{whole})(?:{fraction})?|[0-9]+[.]|{fraction})(?:[eE]{_SIGN}?[0-9]+)?"
-    before, after = f"{CURRENCY}{_GAP}", f"{_GAP}{CURRENCY}"
-    amount = f"(?:{before}{digits}|{digits}(?:{after}|{_GAP}%)?)"
-    return (
-        f"^(?:(?:{_SIGN}{_GAP})?{amount}|{before}{_SIGN}{digits}"
-        f"|[(]{amount}[)]|{before}[(]{digits}[)]|[(]{digits}[)]{after})$"
+    digits = f"(?:(?:[0-9]+|{grouped})(?:{fraction})?|[0-9]+[.]|{fraction})(?:[eE][-+]?[0-9]+)?"
+    before, after = f"{CURRENCY.pattern} *", f" *{CURRENCY.pattern}"
+    amount = f"(?:{before}{digits}|{digits}(?:{after}| *%)?)"
+    return re.compile(
+        f"(?:[-+] *)?{amount}|{before}[-+]{digits}|{amount}(?<![.])-"
+        f"|[(]{amount}[)]|{before}[(]{digits}[)]|[(]{digits}[)]{after}"
+        f"|{before}-|-{after}"  # Zero, in a spreadsheet's accounting format.
     )
 
 
-NUMBER = f"{number_pattern('.')}|{number_pattern(',')}|{ACCOUNTING_ZERO}|^[-+]?(?i:inf|infinity)$"
+_NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
+
+
+def decimal_marks(cell: str) -> str:
+    """The decimal marks under which a cell is a number: "", ".", "," or ".,"."""
+    cell = cell[:500].translate(_ASCII).strip()
+    return "".join(mark for mark in ".," if len(cell) < 400 and _NUMBER[mark].fullmatch(cell))
+
+
+def is_infinite(cell: str) -> bool:
+    return cell.strip(SPACES).lstrip("+-").lower() in ("inf", "infinity", "∞")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip(SPACES).lower() in MISSING
+    return cell.translate(_ASCII).strip().lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
-    return len(cell) < 400 and re.match(NUMBER, cell.strip(SPACES)) is not None
+    is_plain = cell.isascii() and cell.replace(".", "", 1).isdigit()
+    return is_plain or bool(decimal_marks(cell)) or is_infinite(cell)
 
 
 def is_text(cell: str) -> bool:
-    return not is_missing(cell) and not is_number(cell)
+    return not is_number(cell) and not is_missing(cell)
+
+
+def undress(cell: str, decimal: str) -> tuple[str, bool]:
+    """The letters that `float` needs, with "_" for each other one, and whether to negate."""
+    cell = CURRENCY.sub(lambda sign: "_" * len(sign[0]), cell.translate(_ASCII))
+    if not (digits := re.search("[0-9.,].*(?<=[0-9])|[0-9]", cell)):
+        return "0".ljust(len(cell), "_"), False
+    kept = re.sub(f"[^-+0-9eE{decimal}]", "_", digits[0]).replace(",", ".")
+    around = cell[: digits.start()] + cell[digits.end() :]
+    return kept.rjust(digits.end(), "_").ljust(len(cell), "_"), "-" in around or "(" in around

@@ -62,7 +62,8 @@ def _column(series: pd.Series | pd.Index) -> Column:
     if series.dtype.kind in "iuf":
         numbers = series.to_numpy(dtype=float, na_value=np.nan)
         return Column(pa.chunked_array([pa.array(numbers, from_pandas=True)]))
-    objects = np.where(pd.isna(series), None, np.asarray(series.astype(object)))
+    objects = np.array(series.astype(object), dtype=object)
+    objects[np.asarray(pd.isna(series))] = None
     if pd.api.types.infer_dtype(objects) == "string":
         return Column(pa.chunked_array(pa.array(objects, pa.string())))
     return Column.of_objects(objects)

@@ -32,6 +32,7 @@ def read_values(source: Source, options: ReadOptions = DEFAULTS) -> ValueTable:
     """Read a wide or long table of values from a path or a DataFrame, and say how it was read."""
     table = read_table(source, options)
     if long := find_long(table, options):
+        table = _without_summary_rows(table, [long.buyer])
         values, weights = _numbers(table, [long.value], long.weight)
         result = ValueTable(*pivot(table, long, options, values[:, 0], weights))
         used, weight = [long.buyer, long.good, long.value], long.weight

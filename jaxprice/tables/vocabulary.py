@@ -3,6 +3,7 @@
 import re
 
 from jaxprice.tables.names import fold
+from jaxprice.tables.spelling import CURRENCY
 
 
 def _words(text: str) -> frozenset[str]:
@@ -10,13 +11,15 @@ def _words(text: str) -> frozenset[str]:
 
 
 _WHO = _words(
-    "buyer customer cust client consumer shopper respondent resp response subject subj sub "
-    "participant person user bidder agent panelist panellist individual member household hh "
-    "worker student visitor row obs observation kunde teilnehmer cliente"
+    "buyer customer cust client consumer shopper respondent resp response subject subj "
+    "participant person user bidder panelist panellist hh obs observation kunde teilnehmer cliente"
 )
-_TAG = _words("id ids uid uuid guid pid sid rid idx index identifier no nr num name names email")
-# Alone, these could as well be goods.
-_WEAK = _words("case record key type code number serial entry unit session account segment x")
+_TAG = _words("id uid uuid guid pid sid rid idx index identifier no nr num name")
+# Alone, these could as well be goods: a student ticket, a household plan.
+_WEAK = _words(
+    "case record key type code number serial entry unit session account segment row sub agent "
+    "student member individual household worker visitor email label"
+)
 _WHAT = _words("good item product variable alternative alt option brand sku article snack")
 _WORTH = _words("value values valuation val wtp bid price rating score utility amount worth")
 _WEIGHT = re.compile(r"((sample|sampling|survey|buyer|type|row|case) ?)?weights?")
@@ -26,7 +29,11 @@ _MAYBE_WEIGHT = _words(
 )
 _TRAIT = _words("age gender sex income zip zipcode postcode year timestamp duration wave")
 _SUMMARY = re.compile(r"(grand |row |column )?(totals?|sum|mean|average|avg|median|summe|gesamt):?")
-_INDEX = re.compile(r"unnamed: ?\d+([._]\d+)?|\.\.\.1|level_\d+|__index_level_\d+__|#|№|n[°º]")
+_INDEX = re.compile(r"|unnamed: ?\d+([._]\d+)?|\.\.\.1|level_\d+|__index_level_\d+__|index")
+_ID = re.compile(
+    "(?:{who}|{tag})s?|(?:{who}|{weak})(?:{tag}|number)|(?:{who})(?:{weak})|id(?:{who}|{weak})"
+    "|rownames?".format(who="|".join(_WHO), tag="|".join(_TAG), weak="|".join(_WEAK))
+)
 
 
 def _tokens(name: str) -> list[str]:
@@ -35,20 +42,18 @@ def _tokens(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(spaced))
 
 
+def is_index_name(name: str) -> bool:
+    """Whether pandas or R gives this name to row numbers that were saved with a table."""
+    return _INDEX.fullmatch(fold(name)) is not None
+
+
 def is_id_name(name: str) -> bool:
     tokens = _tokens(name)
-    if _INDEX.fullmatch(fold(name)) or (tokens and tokens[-1] in ("id", "uuid")):
+    if fold(name) in ("#", "n°") or (name and is_index_name(name)):
         return True
-    for joined in ("".join(tokens), "".join(tokens).removesuffix("s")):
-        if joined in _WHO | _TAG and joined != "sub" and fold(name) != "buyers":
-            return True
-        for stem in _WHO | _WEAK:
-            ending = joined.removeprefix(stem)
-            if joined.startswith(stem) and (ending in _TAG or (stem in _WHO and ending in _WEAK)):
-                return True
-            if joined in (f"id{stem}", f"{stem}number"):
-                return True
-    return False
+    if may_be_weight_name(name):
+        return False
+    return tokens[-1:] in (["id"], ["uuid"]) or _ID.fullmatch("".join(tokens)) is not None
 
 
 def may_be_id_name(name: str) -> bool:
@@ -79,4 +84,8 @@ def is_good_name(name: str) -> bool:
 def is_value_name(name: str) -> bool:
     tokens = _tokens(name)
     spelled = "".join(tokens) in ("willingnesstopay", "reservationprice", "maxprice")
-    return spelled or (0 < len(tokens) < 3 and tokens[0] in _WORTH and not tokens[-1].isdigit())
+    return spelled or (bool(tokens) and tokens[0] in _WORTH and all(map(_is_unit, tokens[1:])))
+
+
+def _is_unit(token: str) -> bool:
+    return token in ("in", "euros", "dollars") or CURRENCY.fullmatch(token.upper()) is not None
