@@ -16,6 +16,7 @@ RUNS = 100_000_000
 ROUNDS = 2_000_000_000  # Rounds are counted in 32 bits on the device.
 COHORT = 4096
 STUDY_CELLS = 100_000
+MONEY = (1e-15, 1e18)  # Leaves float32 room for steps far below a price, and for sums over rounds.
 
 
 def free_memory() -> int:

@@ -1,0 +1,72 @@
+"""Time contestants in processes of their own, and print Markdown tables."""
+
+import concurrent.futures
+import dataclasses
+import importlib.metadata
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    seconds: float
+    compile_seconds: float
+    peak_megabytes: float
+    answer: Any
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a fresh process, so that its memory and its compilations are its own."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
+    """The best of a few warm calls. What the first call takes beyond that counts as compiling."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        answer = work()
+        times.append(time.perf_counter() - start)
+    best = min(times[1:])
+    return Timing(best, max(times[0] - best, 0.0), peak_megabytes(), answer)
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the parent's peak too.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2**20 if sys.platform == "darwin" else peak / 1024
+
+
+def _device() -> str:
+    import jax
+
+    return jax.devices()[0].device_kind
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return (
+        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, JAX {importlib.metadata.version('jax')} "
+        f"on {isolated(_device)}"
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Rows are printed as they come."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,60 @@
+"""Rounds a second with 1,024 runs and a cohort of 1, beside NumPy, Numba and plain JAX.
+
+It runs on whatever device JAX finds. Each row also gives the mean price that was learned, to show
+that all contestants solved the same problem.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks import unit_baselines
+from benchmarks.harness import Timing, isolated, machine, print_table, timed
+
+RUNS, TYPES, COST = 1024, 2876, 10.0
+BASELINES = {"NumPy": "with_numpy", "Numba": "with_numba", "plain JAX": "with_plain_jax"}
+
+
+def values(goods: int, types: int = TYPES) -> np.ndarray:
+    """A generated table, about the size of a real survey."""
+    return np.random.default_rng(0).gamma(4.0, 10.0, size=(types, goods))
+
+
+def unit_demand(contestant: str, goods: int, rounds: int) -> Timing:
+    table, supply = values(goods), 0.5 / goods
+    if contestant in BASELINES:
+        make = getattr(unit_baselines, BASELINES[contestant])
+        work = make((table - COST).astype(np.float32), supply, RUNS, rounds)
+        return timed(lambda: COST + work().mean())
+    import jaxprice as jp
+
+    market = jp.Market(jp.UnitDemand(table), cost=COST, supply=supply)
+    seller = jp.DualDescent(noise="gumbel", eta=float(unit_baselines.ETA))
+    settings: dict[str, Any] = {"rounds": rounds, "runs": RUNS, "cohort": 1, "progress": False}
+    return timed(lambda: jp.simulate(market, seller, **settings).policy.prices.mean())
+
+
+def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[list[Any]]:
+    rates = {name: RUNS * rounds / timing.seconds for name, (rounds, timing) in timings.items()}
+    fastest = max(rate for name, rate in rates.items() if name in BASELINES)
+    for name, (_, timing) in timings.items():
+        yield [
+            *(workload, name, f"{rates[name] / 1e6:.1f}", f"{rates[name] / fastest:.1f}"),
+            *(f"{timing.compile_seconds:.1f}", f"{timing.peak_megabytes:.0f}"),
+            f"{timing.answer:.3g}",
+        ]
+
+
+def rows() -> Iterator[list[Any]]:
+    for goods in (8, 50):
+        # Every contestant runs for a second or more, at a rate that does not depend on the rounds.
+        rounds = dict.fromkeys(BASELINES, 100_000 // goods) | {"jaxprice": 1_000_000 // goods}
+        timings = {name: (n, isolated(unit_demand, name, goods, n)) for name, n in rounds.items()}
+        yield from compared(f"Gumbel, d = {goods}", timings)
+
+
+if __name__ == "__main__":
+    print(machine())
+    header = ["workload", "how", "million rounds/s", "times the best baseline"]
+    print_table([*header, "compile (s)", "peak memory (MB)", "mean price"], rows())

@@ -1,0 +1,6 @@
+"""`python -m jaxprice`."""
+
+from jaxprice.cli import main
+
+if __name__ == "__main__":
+    main()

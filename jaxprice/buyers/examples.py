@@ -1,0 +1,59 @@
+"""Built-in markets. All are generated from a seed; none describes real people."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.core import checks
+
+
+def _cafe(random: np.random.RandomState) -> Market:
+    menu = {  # cost, supply, usual value, family
+        "espresso": (0.6, 0.20, 2.0, 0),
+        "cappuccino": (1.0, 0.08, 3.4, 0),
+        "cold brew": (1.1, 0.04, 3.3, 0),
+        "green tea": (0.4, 0.25, 1.6, 1),
+        "chai": (0.9, 0.05, 2.9, 1),
+        "croissant": (1.0, 0.06, 3.0, 2),
+        "cinnamon bun": (1.2, 0.03, 3.5, 2),
+        "cheesecake": (1.8, 0.02, 4.2, 2),
+    }
+    cost, supply, usual, family = (np.array(column) for column in zip(*menu.values(), strict=True))
+    wealth, tastes, whims = (random.normal(size=(2000, size)) for size in (1, 3, len(menu)))
+    values = usual * np.exp(0.2 * wealth + 0.25 * tastes[:, family] + 0.2 * whims)
+    return Market(UnitDemand(values.round(1)), cost=cost, supply=supply, goods=list(menu))
+
+
+def _ad_slots(random: np.random.RandomState) -> Market:
+    bids = random.lognormal(np.linspace(2, 0, 12), 1.0, size=(3000, 12)).round(2)
+    bids[random.uniform(size=bids.shape) < 0.7] = np.nan
+    goods = [f"slot {number}" for number in range(1, 13)]
+    return Market(UnitDemand(bids), cost=0.0, supply=np.geomspace(0.005, 0.08, 12), goods=goods)
+
+
+def _seats(random: np.random.RandomState) -> Market:
+    keenness = random.randint(2, 9, size=(40, 1))
+    values = 10 * (keenness + random.randint(0, 2, size=(40, 3)) + np.array([[2, 1, 0]]))
+    buyers = UnitDemand(values, weights=random.randint(1, 6, size=40))
+    return Market(buyers, cost=5.0, supply=[0.1, 0.2, 0.3], goods=["stalls", "circle", "balcony"])
+
+
+EXAMPLES: dict[str, Callable[[np.random.RandomState], Market]] = {
+    "cafe": _cafe,
+    "ad-slots": _ad_slots,
+    "seats": _seats,
+}
+
+
+def example(name: str = "cafe", *, seed: int = 0) -> Market:
+    """A generated market.
+
+    - `"cafe"`: 8 goods and 2,000 unit-demand types.
+    - `"ad-slots"`: 12 goods with heavy-tailed bids, mostly blank.
+    - `"seats"`: 3 close substitutes and 40 weighted types, many of them tied.
+    """
+    make = EXAMPLES[checks.choice("example", name, EXAMPLES)]
+    # RandomState's streams are frozen, so an example stays the same under every NumPy.
+    return make(np.random.RandomState(checks.count("seed", seed, least=0, most=2**32 - 1)))

@@ -1,0 +1,155 @@
+"""Buyers who take at most one unit of one good."""
+
+from typing import Any, Literal, Self, TypeAlias, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.population import Table
+from jaxprice.core import checks, draws, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise
+from jaxprice.core.record import AnyArray, Record
+
+Ties: TypeAlias = Literal["first", "last", "random"]
+Indifferent: TypeAlias = Literal["buys", "leaves"]
+
+# Utilities this close, as a share of the prices, differ by float64 rounding alone: they are tied.
+TIE_TOLERANCE = 1e-13
+
+
+class UnitDemand(Record):
+    """Each buyer takes the good whose value most exceeds its price, or nothing.
+
+    Args:
+        values: An array or a DataFrame with a row for each buyer type and a column for each good.
+            NaN means that this buyer never takes this good.
+        weights: How often each type arrives, in any unit. Equal by default.
+        ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
+        indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
+    """
+
+    population: Table
+    goods: tuple[str, ...] | None = eqx.field(static=True)
+    ties: Ties = eqx.field(static=True)
+    indifferent: Indifferent = eqx.field(static=True)
+
+    def __init__(
+        self,
+        values: Any,
+        weights: Any = None,
+        *,
+        ties: Ties = "first",
+        indifferent: Indifferent = "buys",
+    ) -> None:
+        self.ties = checks.choice("ties", ties, get_args(Ties))
+        self.indifferent = checks.choice("indifferent", indifferent, get_args(Indifferent))
+        goods = None
+        if hasattr(values, "columns"):
+            from jaxprice.tables import read_values
+
+            table = read_values(values)
+            if weights is not None and table.weights is not None:
+                raise InputError("The table has a weight column and weights= is given. Drop one.")
+            goods, values = table.goods, table.values
+            weights = table.weights if weights is None else weights
+        self.goods = goods
+        self.population = Table(_checked(values), weights)
+
+    @property
+    def values(self) -> Float[np.ndarray, "types goods"]:
+        """What each type would pay for each good, with NaN for never."""
+        return self.population.table().types
+
+    @property
+    def weights(self) -> Float[np.ndarray, " types"]:
+        """The share of arrivals that each type makes up."""
+        return self.population.table().weights
+
+    @property
+    def size(self) -> int:
+        """The number of goods."""
+        return self.values.shape[1]
+
+    def largest_value(self) -> float:
+        """The most that anyone would pay for a unit."""
+        return float(np.fmax.reduce(self.values, axis=None, initial=0.0))
+
+    def require_noise_fits(self, noise: Noise) -> None:
+        """Refuse Gumbel noise where Convert would change what a buyer takes."""
+        if noise != "gumbel":
+            return
+        values = self.values if self.weights.all() else self.values[self.weights > 0]
+        if not np.all(values >= 0):
+            fault = "negative or blank values"
+        elif self.indifferent == "leaves" and not values.all():
+            fault = "values of 0 and buyers who leave when indifferent"
+        else:
+            return
+        raise InputError(
+            f"Gumbel noise does not work on a market with {fault}: raising negative prices to 0 "
+            'would change what is bought. Use markup noise: --noise markup, or noise="markup".'
+        )
+
+    def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
+        """The buyers as the engine holds them: values less `origin`, with -inf for never.
+
+        Under noise each row is also lowered by its best entry, the `level`. Tied favourites then
+        sit at 0, where float32 keeps even the faintest noise.
+        """
+        gains = self.values - origin
+        gains[np.abs(gains) <= TIE_TOLERANCE * np.abs(origin)] = 0.0
+        gains[np.isnan(gains)] = -np.inf
+        level = gains.max(axis=1, initial=0.0) * noisy
+        gains -= level[:, None]
+        return self.replace(population=self.population.replace(types=(gains, level)), goods=None)
+
+    def choose(
+        self,
+        utility: Float[Array, " goods"],
+        outside: Float[Array, ""],
+        source: draws.Words,
+    ) -> Float[Array, " goods"]:
+        """The purchase, given the utility of each good and of buying nothing."""
+        goods = len(utility)
+        rank = jnp.arange(goods, dtype=jnp.int32)
+        if self.ties == "last":
+            rank = goods - 1 - rank
+        elif self.ties == "random":
+            bits = goods.bit_length()
+            rank |= (draws.spread(source, goods) >> (bits + 2) << bits).astype(jnp.int32)
+        # Two integer reductions vectorize on CPU, where a float maximum and argmax do not.
+        order, to_beat, nobody = _ordinal(utility), _ordinal(outside), 2**30
+        best = order.max()
+        winner = jnp.where(order == best, rank, nobody).min()
+        buys = best >= to_beat if self.indifferent == "buys" else best > to_beat
+        return (rank == jnp.where(buys, winner, nobody)).astype(utility.dtype)
+
+
+def _ordinal(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Integers in the same order as the floats, with both zeros alike."""
+    integer = jnp.iinfo(f"int{jnp.finfo(x.dtype).bits}")
+    bits = lax.bitcast_convert_type(x, integer.dtype)
+    return jnp.where(bits < 0, integer.min - bits, bits)
+
+
+def _checked(values: Any) -> Float[AnyArray, "types goods"]:
+    found = checks.array("values", values)
+    if not found.size:
+        raise InputError("The table of values is empty. Give at least one buyer and one good.")
+    if found.ndim != 2:
+        raise InputError(
+            f"values has shape {found.shape}. Give a row for each buyer type and a column for each "
+            "good, such as [[3, 5]] for one buyer or [[3], [5]] for one good."
+        )
+    checks.count("The number of goods", found.shape[1], most=limits.GOODS)
+    if (huge := np.abs(found) > limits.MONEY[1]).any():
+        row, column = np.argwhere(huge)[0]
+        raise InputError(
+            f"The value in row {row + 1}, column {column + 1} is {found[row, column]:g}. Give a "
+            f"finite value under {limits.MONEY[1]:g}, or NaN if this buyer never takes the good."
+        )
+    return found

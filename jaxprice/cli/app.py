@@ -1,0 +1,72 @@
+"""The list of commands, and how every one of them ends."""
+
+import contextlib
+import os
+import sys
+import threading
+from typing import Annotated
+
+import typer
+
+import jaxprice
+from jaxprice.cli import demo, learn, optimum
+from jaxprice.core.errors import ConvergenceError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo.demo, optimum.optimum, learn.learn):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Learn welfare-maximizing prices from purchases alone."""
+    if version:
+        print(jaxprice.__version__)
+        raise typer.Exit
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command, and return its exit status: 2 for bad input, 1 for no trustworthy answer."""
+    try:
+        app(arguments, prog_name="jaxprice")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except (InputError, ConvergenceError, OSError) as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("The machine ran out of memory. Ask for fewer runs or goods.", file=sys.stderr)
+        return 1
+    return 0
+
+
+def main() -> None:
+    """Work in a thread, so that Ctrl-C is heard even inside a compiler or a solver."""
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no crash.
+    status, finished = [1], threading.Event()
+
+    def work() -> None:
+        try:
+            status[0] = run(sys.argv[1:])
+        finally:
+            finished.set()
+
+    worker = threading.Thread(target=work)
+    try:
+        worker.start()
+        while not finished.wait(0.1):
+            pass
+    except KeyboardInterrupt:
+        with contextlib.suppress(OSError):
+            print("\nInterrupted.", file=sys.stderr, flush=True)
+        os._exit(130)
+    worker.join()
+    sys.exit(status[0])

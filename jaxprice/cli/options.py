@@ -1,0 +1,154 @@
+"""Arguments that several commands share."""
+
+import decimal
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxprice.core.errors import InputError, suggest
+
+_PLOT_FORMATS = (".png", ".pdf", ".svg", ".eps", ".ps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+
+def _whole(text: Any) -> int:
+    try:
+        number = decimal.Decimal(str(text))
+        if abs(number) < 1e30 and number == int(number):
+            return int(number)
+    except ArithmeticError:
+        pass
+    raise typer.BadParameter(f'"{text}" is not a whole number. Write one such as 100000 or 1e5.')
+
+
+def count(help_: str) -> Any:
+    """An option that takes `100000`, `100_000` or `1e5`."""
+    return typer.Option(parser=_whole, metavar="N", help=help_)
+
+
+def numbers(flag: str, text: str) -> float | list[float]:
+    """One number, or several with commas between."""
+    try:
+        found = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f'{flag} cannot be "{text}". Give numbers with a decimal point, such as 0.5 or 0.1,0.2.'
+        ) from None
+    return found[0] if len(found) == 1 else found
+
+
+def _plot_file(path: Path | None) -> Path | None:
+    """Refuse a bad path before the work is done, not after."""
+    if path is not None and path.suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(f'--plot cannot write "{path}". End the name in .png, .pdf or .svg.')
+    if path is not None and not path.parent.is_dir():
+        raise InputError(f"--plot cannot write to {path.parent}: no such folder. Create it first.")
+    return path
+
+
+Runs = Annotated[int, count("Independent runs.")]
+Seed = Annotated[int, count("The seed of all random draws.")]
+Cohort = Annotated[int | None, count("Buyers served before the seller reacts.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", callback=_plot_file, help="Save a plot here.")
+]
+SellerName = Annotated[str, typer.Option(metavar="NAME", help="dual-descent, owel or at-cost.")]
+NoiseName = Annotated[
+    str | None, typer.Option(metavar="KIND", help="Price noise: markup, gumbel or none.")
+]
+Eta = Annotated[float | None, typer.Option(help="The size of the noise, in money.")]
+
+
+def _text(metavar: str, help_: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=metavar, help=help_)]
+
+
+_MARKET = Annotated[
+    str,
+    typer.Argument(
+        metavar="MARKET", help="A market file (.toml), a table of values, or an example: cafe."
+    ),
+]
+TERMS_FLAGS = {
+    "cost": _text("X[,X..]", "The cost of a unit: one number, or one for each good."),
+    "supply": _text("X[,X..]", "Units per arriving buyer: one number, or one for each good."),
+    "goods": _text("TABLE", "A table with columns good, cost and supply."),
+    "max_value": Annotated[float | None, typer.Option(help="A ceiling on a unit's value.")],
+    "ties": _text("RULE", "Which of tied goods a buyer takes: first, last or random."),
+    "indifferent": _text("RULE", "What a buyer does who gains nothing: buys or leaves."),
+}
+FORMAT_FLAGS = {
+    "sheet": _text("NAME", "The sheet of a workbook."),
+    "decimal": _text("CHAR", "The decimal mark: . or ,"),
+    "encoding": _text("NAME", "The text encoding, such as cp1252."),
+    "delimiter": _text("CHAR", "What separates the cells."),
+    "keep_empty_rows": Annotated[
+        bool | None, typer.Option("--keep-empty-rows", help="Count empty rows as buyers.")
+    ],
+}
+_LAYOUT_FLAGS = {
+    "columns": _text("A,B,..", "The columns that are goods."),
+    "id_column": _text("NAME", "The column of buyer ids, or none."),
+    "weight_column": _text("NAME", "The column of weights, or none."),
+    "header": Annotated[bool | None, typer.Option(help="Whether the table has a header.")],
+    "layout": _text("KIND", "wide, or long for rows of buyer, good, value."),
+}
+
+
+def with_flags(
+    flags: dict[str, Any], into: str, build: Callable[..., Any], first: Any = None
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command more flags, and pass it `build(**those given)` as its argument `into`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapped(**arguments: Any) -> None:
+            taken = {name: arguments.pop(name, None) for name in (into, *flags)}
+            given = {name: value for name, value in taken.items() if value is not None}
+            command(**arguments, **{into: build(**given)})
+
+        keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+        own = inspect.signature(command).parameters
+        parameters = [
+            *([keyword(into, annotation=first)] if first else []),
+            *(
+                keyword(n, annotation=p.annotation, default=p.default)
+                for n, p in own.items()
+                if n != into
+            ),
+            *(keyword(name, annotation=kind, default=None) for name, kind in flags.items()),
+        ]
+        vars(wrapped)["__signature__"] = inspect.Signature(parameters)
+        wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapped
+
+    return decorate
+
+
+def _market(market: str, **settings: Any) -> Any:
+    from jaxprice.files.markets import open_market
+
+    for name in settings.keys() & {"cost", "supply"}:
+        settings[name] = numbers(f"--{name}", settings[name])
+    if "columns" in settings:
+        settings["columns"] = [name.strip() for name in settings["columns"].split(",")]
+    return open_market(market, **settings)
+
+
+takes_market = with_flags(TERMS_FLAGS | _LAYOUT_FLAGS | FORMAT_FLAGS, "market", _market, _MARKET)
+
+
+def seller_from(name: str, **settings: Any) -> Any:
+    """The seller that `--seller` names, with the flags that were given."""
+    from jaxprice.sellers.catalog import SELLERS
+
+    if name not in SELLERS:
+        raise InputError(f'--seller cannot be "{name}". {suggest(name, SELLERS)}')
+    given = {key: value for key, value in settings.items() if value is not None}
+    if unused := given.keys() - inspect.signature(SELLERS[name].__init__).parameters.keys():
+        raise InputError(f"The seller {name} takes no --{min(unused)}. Leave it out.")
+    return SELLERS[name](**given)

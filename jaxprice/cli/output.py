@@ -1,0 +1,41 @@
+"""Strict JSON on standard output."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+
+def print_json(document: dict[str, Any]) -> None:
+    """What has no value is null."""
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def rows(runs: int, **columns: Any) -> list[dict[str, Any]]:
+    """An object for each run, from arrays over runs and from values that all runs share."""
+    listed = {
+        name: column.tolist() if getattr(column, "ndim", 0) else [column] * runs
+        for name, column in columns.items()
+    }
+    return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]
+
+
+def policy_columns(policy: Any) -> dict[str, Any]:
+    return {"prices": policy.prices, "noise": policy.noise, "eta": policy.eta}
+
+
+def save_plot(result: Any, path: Path | None) -> None:
+    if path is not None:
+        result.plot(path)
+        print(f"Saved the plot as {path}.", file=sys.stderr)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and math.isinf(value) else value

@@ -1,0 +1,122 @@
+"""The sets of bundles that one buyer can take, and projections onto them."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.record import AnyArray, Record
+
+
+class Bundles(Record):
+    """Bundles from 0 to `upper` whose `load` is at most 1."""
+
+    upper: Float[AnyArray, " #goods"]
+
+    def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
+        """The share of the joint limit that a bundle uses. It scales with the bundle."""
+        raise NotImplementedError
+
+    def pull(
+        self, point: Float[Array, " goods"], force: Float[Array, " goods"]
+    ) -> Float[Array, " goods"]:
+        """Where a multiplier on the joint limit moves a point."""
+        raise NotImplementedError
+
+    def sized(self, goods: tuple[str, ...]) -> Self:
+        """The same set, with an upper limit for each of these goods."""
+        return self.replace(upper=checks.per_good("upper", self.upper, goods))
+
+    def project(self, point: Float[AnyArray, " goods"]) -> Float[Array, " goods"]:
+        """The nearest bundle of the set."""
+        point = jnp.asarray(point, float)
+        return self._nearest(point, jnp.zeros_like(point), self.upper, 1.0, 1.0)
+
+    def project_within(
+        self,
+        point: Float[AnyArray, " goods"],
+        supply: Float[AnyArray, " goods"],
+        margin: Float[AnyArray, " #goods"] | float,
+        metric: Float[AnyArray, " #goods"] | float = 1.0,
+    ) -> Float[Array, " goods"]:
+        """The nearest bundle of S_xi, the bundles that stay a margin inside every limit.
+
+        The margin is a share, under 1/2, of the smaller of a good's supply and what one buyer can
+        take, so the set is never empty. Squared distances are divided by `metric`.
+        """
+        reach = jnp.minimum(supply, self.upper)
+        lower = margin * reach / jnp.maximum(self.load(reach), 1)
+        point = jnp.asarray(point, float)
+        return self._nearest(point, lower, (1 - margin) * reach, 1 - jnp.min(margin), metric)
+
+    def _nearest(
+        self, point: Float[Array, " goods"], lower: Any, upper: Any, room: Any, metric: Any
+    ) -> Float[Array, " goods"]:
+        def at(log_force: Array) -> Array:
+            force = jnp.exp(log_force) * metric / jnp.max(metric) * jnp.ones_like(point)
+            return jnp.clip(self.pull(point, force), lower, upper)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            fits = self.load(at(middle)) <= room
+            return jnp.where(fits, bracket[0], middle), jnp.where(fits, middle, bracket[1])
+
+        widest = jnp.asarray(60, point.dtype)
+        _, enough = lax.fori_loop(0, jnp.finfo(point.dtype).nmant + 8, halve, (-widest, widest))
+        clipped = jnp.clip(point, lower, upper)
+        return jnp.where(self.load(clipped) <= room, clipped, at(enough))
+
+
+class Box(Bundles):
+    """Up to `upper` of each good: one number, or one for each good."""
+
+    def __init__(self, upper: Any = 1.0) -> None:
+        self.upper = checks.array("upper", upper)
+        if not np.all((self.upper > 0) & np.isfinite(self.upper)):
+            raise InputError(f"upper must be finite and above 0 for every good; got {upper!r:.60}.")
+
+    def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
+        return 0 * bundle.sum(-1)
+
+    def _nearest(
+        self, point: Float[Array, " goods"], lower: Any, upper: Any, room: Any, metric: Any
+    ) -> Float[Array, " goods"]:
+        return jnp.clip(point, lower, upper)
+
+
+class Simplex(Bundles):
+    """Up to `total` units of all goods together."""
+
+    total: Float[AnyArray, ""]
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = self.upper = np.asarray(checks.number("total", total))
+
+    def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
+        return bundle.sum(-1) / self.total
+
+    def pull(
+        self, point: Float[Array, " goods"], force: Float[Array, " goods"]
+    ) -> Float[Array, " goods"]:
+        return point - force * self.total
+
+
+class Ball(Bundles):
+    """Non-negative bundles whose Euclidean length is at most `radius`."""
+
+    radius: Float[AnyArray, ""]
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = self.upper = np.asarray(checks.number("radius", radius))
+
+    def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
+        return ((bundle / self.radius) ** 2).sum(-1) ** 0.5
+
+    def pull(
+        self, point: Float[Array, " goods"], force: Float[Array, " goods"]
+    ) -> Float[Array, " goods"]:
+        return point / (1 + force)

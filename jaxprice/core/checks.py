@@ -1,0 +1,96 @@
+"""Turn what a user passed into clean numbers, or say what is wrong with it."""
+
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.core import limits
+from jaxprice.core.errors import InputError, suggest
+
+
+def array(name: str, given: Any) -> Float[np.ndarray, "..."]:
+    """A float64 copy of `given`."""
+    try:
+        if given is None or isinstance(given, str | bytes) or np.iscomplexobj(given):
+            raise TypeError
+        return np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be real numbers, in rows of equal length; got {given!r:.60}."
+        ) from None
+
+
+def number(name: str, given: Any, *, above: float = 0.0, below: float = np.inf) -> float:
+    """One finite number strictly between two limits."""
+    found = array(name, given)
+    if found.ndim or isinstance(given, bool) or not above < found < below:
+        span = f"above {above:g}" if below == np.inf else f"between {above:g} and {below:g}"
+        span = "" if above == -np.inf else f" {span}"
+        raise InputError(f"{name} must be one finite number{span}; got {given!r:.60}.")
+    return float(found)
+
+
+def count(name: str, given: Any, *, least: int = 1, most: int) -> int:
+    """A whole number within limits. `1e6` counts as whole."""
+    whole = isinstance(given, numbers.Integral) and not isinstance(given, bool)
+    if not (whole or (isinstance(given, float | np.floating) and given.is_integer())):
+        raise InputError(f"{name} must be a whole number; got {given!r:.60}.")
+    if not least <= int(given) <= most:
+        raise InputError(f"{name} must be from {least:,} to {most:,}; got {int(given):,}.")
+    return int(given)
+
+
+def choice(name: str, given: Any, known: Collection[str]) -> Any:
+    """One of a few words."""
+    if not isinstance(given, str) or given not in known:
+        raise InputError(f'{name} cannot be "{given}". {suggest(str(given), known)}')
+    return given
+
+
+def names(given: Sequence[Any] | None, goods: int) -> tuple[str, ...]:
+    """Distinct names for the goods, made up when none are given."""
+    count("The number of goods", goods, most=limits.GOODS)
+    if given is None:
+        return tuple(f"good {index + 1}" for index in range(goods))
+    found = (given,) if isinstance(given, str) else tuple(str(name) for name in given)
+    if len(found) != goods:
+        raise InputError(f"There are {goods} goods but {len(found)} names. Give one name a good.")
+    if len(set(found)) < goods:
+        twice = next(name for name in found if found.count(name) > 1)
+        raise InputError(f'Two goods are named "{twice}". Rename one of them.')
+    return found
+
+
+def is_named(given: Any) -> bool:
+    """Whether numbers come with names: a mapping, or a pandas Series indexed by text."""
+    if isinstance(given, Mapping):
+        return True
+    return hasattr(given, "keys") and all(isinstance(key, str) for key in list(given.keys()))
+
+
+def per_good(name: str, given: Any, goods: Sequence[str]) -> Float[np.ndarray, " goods"]:
+    """A finite, non-negative number for each good, from one number, a list or a mapping."""
+    if is_named(given):
+        by_name = {str(key): value for key, value in given.items()}
+        if unknown := [key for key in by_name if key not in goods]:
+            raise InputError(
+                f'{name} names no good with "{unknown[0]}". {suggest(unknown[0], goods)}'
+            )
+        if missing := [good for good in goods if good not in by_name]:
+            raise InputError(f'{name} leaves out "{missing[0]}". Give a number for every good.')
+        given = [by_name[good] for good in goods]
+    found = array(name, given)
+    if found.shape not in ((), (len(goods),)):
+        size = len(found) if found.ndim == 1 else f"a {found.shape} array of"
+        raise InputError(
+            f"{name} has {size} numbers but there are {len(goods)} goods. "
+            "Give one number for all, or one for each good."
+        )
+    each = np.broadcast_to(found, len(goods)).copy()
+    if (bad := np.flatnonzero(~np.isfinite(each) | (each < 0))).size:
+        whose = f' of "{goods[bad[0]]}"' if found.ndim else ""
+        raise InputError(f"{name}{whose} is {each[bad[0]]:g}. Give a finite number, 0 or more.")
+    return each

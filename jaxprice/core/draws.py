@@ -1,0 +1,119 @@
+"""Random numbers that depend only on the seed, the stream, the run and the round.
+
+JAX's own Threefry is a rolled loop on CPU, which nothing fuses with. Written out here, the same
+cipher vectorizes across runs. It gives each round two words, which a short mixer spreads over the
+goods.
+"""
+
+import enum
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
+
+from jaxprice.core import checks
+
+Words: TypeAlias = tuple[UInt32[Array, "*batch"], UInt32[Array, "*batch"]]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# A minimax fit of (log(1 + f) / f - 1) / f for 1 + f in [sqrt(1/2), sqrt(2)], highest power first.
+_LOG_SERIES = (
+    -0.10082377,
+    0.16180508,
+    -0.17243228,
+    0.19906883,
+    -0.24971228,
+    0.33334715,
+    -0.5000032,
+)
+
+
+class Stream(enum.IntEnum):
+    """Separate streams let two sellers on one seed meet the same buyers."""
+
+    BUYERS = 0
+    NOISE = 1
+
+
+def seed_words(seed: Any) -> UInt32[np.ndarray, "2"]:
+    """All 64 bits of a seed. `jax.random.key` would drop the upper half."""
+    return np.array(divmod(checks.count("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32 with 20 rounds, bit for bit as in `jax.random`."""
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = (right << rotation | right >> (32 - rotation)) ^ left
+        left = left + keys[group % 3]
+        right = right + keys[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def stream_keys(seed: Any) -> UInt32[np.ndarray, "streams 2"]:
+    """The cipher key of each stream."""
+    high, low = seed_words(seed)[:, None]
+    streams: Any = np.array(list(Stream), np.uint32)
+    return np.stack(threefry((high, low), (streams, streams * 0)), axis=-1)
+
+
+def words(
+    key: UInt32[Array, "2"], run: UInt32[Array, "*#batch"], round_: UInt32[Array, "*#batch"]
+) -> Words:
+    """The 64 random bits of one round of one run."""
+    run, round_ = jnp.broadcast_arrays(run, round_)
+    return threefry((key[0], key[1]), (run, round_))
+
+
+def spread(source: Words, size: int, first: int = 0) -> UInt32[Array, "*batch size"]:
+    """`size` words from two: a Weyl sequence through a keyed multiply-xorshift mixer."""
+    position, key = (word[..., None] for word in source)
+    weyl = jnp.arange(first, first + size, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    bits = position + weyl.reshape((1,) * source[0].ndim + (size,))
+    bits = (bits ^ bits >> 16) * np.uint32(0x21F0AAAD) ^ key
+    bits = (bits ^ bits >> 15) * np.uint32(0x735A2D97)
+    return bits ^ bits >> 15
+
+
+def uniform(bits: UInt32[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The midpoint of one of 2**23 equal cells of (0, 1): never 0 and never 1."""
+    from_one_to_two = lax.bitcast_convert_type(bits >> 9 | np.uint32(0x3F800000), jnp.float32)
+    return (from_one_to_two - np.float32(1 - 2**-24)).astype(float)
+
+
+def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The logarithm of a positive normal number. In float32 it skips XLA's special cases."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    root_half = 0x3F3504F3
+    shifted = lax.bitcast_convert_type(x, jnp.int32) - root_half
+    fraction = lax.bitcast_convert_type((shifted & 0x7FFFFF) + root_half, jnp.float32) - 1
+    series = fraction * _LOG_SERIES[0]
+    for coefficient in (*_LOG_SERIES[1:], 1.0):
+        series = (series + coefficient) * fraction
+    return series + (shifted >> 23).astype(jnp.float32) * float(np.log(2))
+
+
+def exponential(bits: UInt32[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """A standard exponential, always positive and finite."""
+    return -log(uniform(bits))
+
+
+def below(bits: UInt32[Array, "*batch"], size: int) -> Int[Array, "*batch"]:
+    """An index under `size`: the upper word of `bits * size`. A remainder would favour low ones."""
+    high, low = bits >> 16, bits & 0xFFFF
+    size_high, size_low = (np.uint32(half) for half in divmod(size, 2**16))
+    middle = high * size_low + (low * size_low >> 16)
+    carry = (low * size_high + (middle & 0xFFFF)) >> 16
+    return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)
+
+
+def as_key(source: Words) -> Array:
+    """The words as a key for `jax.random`."""
+    return jax.random.wrap_key_data(jnp.stack(source, axis=-1), impl="threefry2x32")

@@ -1,0 +1,121 @@
+"""Base prices and the noise on them, including the paper's Sim and Convert."""
+
+from typing import Any, Literal, Self, TypeAlias, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxprice.core import checks, draws
+from jaxprice.core.errors import InputError
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.terms import Terms
+
+Noise: TypeAlias = Literal["none", "gumbel", "markup"]
+NOISES = get_args(Noise)
+
+
+class Policy(Record):
+    """How prices are posted. Leading axes, such as runs, hold many policies; index to take one.
+
+    Args:
+        prices: Base prices. An infinite price keeps a good off the shelf.
+        noise: `"markup"` adds `eta` times a standard exponential to each price. `"gumbel"` makes
+            each choice a softmax at temperature `eta`; prices are then relative to buying nothing.
+        eta: The size of the noise, in money.
+    """
+
+    prices: Float[AnyArray, "*batch goods"]
+    noise: Noise = eqx.field(static=True)
+    eta: Float[AnyArray, "*#batch"]
+
+    def __init__(self, prices: Any, noise: Noise = "none", eta: Any = 0.0) -> None:
+        self.prices = _numbers("prices", prices)
+        self.noise = checks.choice("noise", noise, NOISES)
+        self.eta = _numbers("eta", eta)
+
+    def __getitem__(self, index: Any) -> Self:
+        if self.prices.ndim < 2:
+            raise TypeError("This is a single policy. Index its `prices` instead.")
+        eta = np.broadcast_to(self.eta, self.prices.shape[:-1])
+        return self.replace(prices=self.prices[index], eta=eta[index])
+
+    def draw(
+        self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*shape_and_batch goods"]:
+        """Prices to post: one draw of each policy, or an array of `shape` of them."""
+        full = (*shape, *self.prices.shape)
+        first, second = jax.random.bits(key, (2, *full[:-1]), jnp.uint32)
+        eta = jnp.broadcast_to(self.eta, full[:-1])[..., None]
+        own, shared = shocks(self.noise, (first, second), full[-1])
+        noisy = jnp.broadcast_to(self.prices, full) + eta * (own - shared)
+        return convert(noisy, jnp.isfinite(noisy)) if self.noise == "gumbel" else noisy
+
+
+def shocks(
+    noise: Noise, source: draws.Words, goods: int
+) -> tuple[Float[Array, "*batch #goods"], Float[Array, "*batch 1"]]:
+    """The noise at eta = 1 on the price of each good, and on the price of buying nothing."""
+    zero = jnp.zeros((*source[0].shape, 1))
+    if noise == "none":
+        return zero, zero
+    own = draws.exponential(draws.spread(source, goods, first=1))
+    if noise == "markup":
+        return own, zero
+    # A price gains ln(ln(1/G)), so that utility gains a Gumbel variable.
+    return draws.log(own), draws.log(draws.exponential(draws.spread(source, 1)))
+
+
+def convert(
+    prices: Float[Array, "*batch goods"],
+    on_shelf: Bool[Array, "*batch goods"],
+    origin: Float[Array, "*#batch goods"] | float = 0.0,
+) -> Float[Array, "*batch goods"]:
+    """Raise all prices alike until none is negative. No buyer with values >= 0 changes her mind."""
+    lowest = jnp.min(prices + origin, axis=-1, keepdims=True, where=on_shelf, initial=0)
+    return prices - lowest
+
+
+def checked(policy: Any, terms: Terms) -> Policy:
+    """A user's policy, or bare prices, as float64 arrays that fit the market."""
+    if checks.is_named(policy):
+        policy = checks.per_good("prices", policy, terms.goods)
+    if not isinstance(policy, Policy):
+        policy = Policy(policy)
+    prices, eta = checks.array("prices", policy.prices), checks.array("eta", policy.eta)
+    goods = len(terms.goods)
+    if prices.ndim == 0:
+        prices = np.full(goods, prices)
+    if prices.shape[-1] != goods:
+        raise InputError(
+            f"The policy has {prices.shape[-1]} prices but there are {goods} goods. "
+            "Give one price for each good."
+        )
+    if not np.all(prices > -np.inf):
+        raise InputError("A price is NaN or -inf. Use inf to keep a good off the shelf.")
+    if eta.shape not in ((), prices.shape[:-1]):
+        raise InputError(f"eta has shape {eta.shape}. Give one number, or one for each policy.")
+    if policy.noise == "none" and eta.any():
+        raise InputError('eta has no meaning without noise. Set noise to "markup" or "gumbel".')
+    if policy.noise != "none" and not np.all(np.isfinite(eta) & (eta > 0)):
+        raise InputError(f'{policy.noise} noise needs a finite eta above 0, or use noise "none".')
+    require_noise_fits(policy.noise, terms)
+    return policy.replace(prices=prices, eta=np.broadcast_to(eta, prices.shape[:-1]))
+
+
+def require_noise_fits(noise: Noise, terms: Terms) -> None:
+    """Refuse price noise on divisible goods."""
+    if noise != "none" and not terms.unit_demand:
+        raise InputError(
+            f"{noise} noise is for unit-demand buyers, and these goods are divisible. "
+            "Leave the noise and eta out."
+        )
+
+
+def _numbers(name: str, given: Any) -> AnyArray:
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
+        return jnp.asarray(given, float)
+    return checks.array(name, given)

@@ -1,0 +1,57 @@
+"""Split a pytree into the arrays that a compiled function takes, and the form that keys it."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """A pytree without its numbers. Two equal forms share a compilation."""
+
+    structure: Any
+    constants: tuple[Any, ...]
+
+    def fill(self, arrays: list[Any]) -> PyTree:
+        """The pytree again, around these arrays."""
+        numbers = iter(arrays)
+        leaves = [next(numbers) if held is None else held.value for held in self.constants]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class _Constant:
+    """A leaf that is compiled in. One that may have changed since last time equals nothing else."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._key = (type(value), value) if _is_frozen(value) else object()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._key == other._key
+
+
+def stage(tree: PyTree) -> tuple[Form, list[Any]]:
+    """Arrays and floats are numbers. Whole numbers, words and other objects belong to the form."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_number = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
+    pairs = list(zip(leaves, is_number, strict=True))
+    constants = tuple(None if number else _Constant(leaf) for leaf, number in pairs)
+    arrays = [np.asarray(leaf) if type(leaf) is float else leaf for leaf, number in pairs if number]
+    return Form(structure, constants), arrays
+
+
+def _is_frozen(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    compares_by_value = type(value).__eq__ is not object.__eq__
+    stateless = getattr(value, "__dict__", None) == {}
+    return compares_by_value or stateless or inspect.isroutine(value)

@@ -1,0 +1,80 @@
+"""All that a seller knows about a market."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxprice.core import checks, limits
+from jaxprice.core.bundles import Bundles, Simplex
+from jaxprice.core.errors import InputError
+from jaxprice.core.record import AnyArray, Record
+
+
+class Terms(Record):
+    """Costs, supplies, what one buyer can take, and a ceiling on values.
+
+    Args:
+        cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
+        supply: Units that may be sold per arriving buyer, in the same forms. A good with no
+            supply is never offered.
+        max_value: A ceiling on what a unit is worth. It may be far too high.
+        goods: The names of the goods.
+        bundles: What one buyer of divisible goods can take. Leave it out for unit demand.
+    """
+
+    cost: Float[AnyArray, " goods"]
+    supply: Float[AnyArray, " goods"]
+    max_value: Float[AnyArray, ""]
+    bundles: Bundles
+    origin: Float[AnyArray, " goods"]
+    """What has been taken off every cost and price. Zero for a seller of your own."""
+    unit_demand: bool = eqx.field(static=True)
+    goods: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        cost: Any,
+        supply: Any,
+        max_value: float,
+        goods: Sequence[str] | None = None,
+        bundles: Bundles | None = None,
+    ) -> None:
+        if bundles is not None and not isinstance(bundles, Bundles):
+            raise InputError(f"bundles must be a Box, a Simplex or a Ball; got {bundles!r:.60}.")
+        self.goods = _names(goods, cost=cost, supply=supply)
+        self.cost = checks.per_good("cost", cost, self.goods)
+        self.supply = checks.per_good("supply", supply, self.goods)
+        self.max_value = np.asarray(checks.number("max_value", max_value))
+        self.unit_demand = bundles is None
+        self.bundles = (Simplex() if bundles is None else bundles).sized(self.goods)
+        self.origin = np.zeros_like(self.cost)
+        least, most = limits.MONEY
+        if not least <= self.max_value <= most or self.cost.max() > most:
+            raise InputError(
+                f"max_value is {self.max_value:g} and the largest cost is {self.cost.max():g}. "
+                f"Change the unit of money so that amounts lie between {least:g} and {most:g}."
+            )
+
+    @property
+    def reach(self) -> Float[Array, " goods"]:
+        """The supply, cut down to what one buyer can take."""
+        return jnp.minimum(self.supply, self.bundles.upper)
+
+    def measured_from(self, origin: Float[np.ndarray, " goods"]) -> Self:
+        """The terms with money counted from `origin`, so that float32 keeps thin margins."""
+        return self.replace(cost=self.cost - origin, origin=self.origin + origin)
+
+
+def _names(goods: Sequence[str] | None, **columns: Any) -> tuple[str, ...]:
+    if goods is not None:
+        return checks.names(goods, 1 if isinstance(goods, str) else len(goods))
+    for given in columns.values():
+        if checks.is_named(given):
+            return checks.names(list(given.keys()), len(given))
+    return checks.names(None, max(checks.array(*column).size for column in columns.items()))

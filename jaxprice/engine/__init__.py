@@ -1,0 +1,1 @@
+"""The one loop that passes prices and purchases between any seller and any buyers."""

@@ -1,0 +1,131 @@
+"""Split runs into blocks and rounds into chunks, and keep every core busy with them."""
+
+import concurrent.futures
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from jaxprice.core.policy import Policy
+from jaxprice.engine.job import Job
+from jaxprice.engine.program import Program, local_devices, threads
+from jaxprice.engine.rounds import Block
+
+CHUNK_SECONDS = 0.25
+_CPU_CELLS = 8192  # Runs times places times goods in a block whose state stays in a core's cache.
+_BYTES_PER_CELL = 1024  # A generous share of an accelerator's memory for each of those.
+
+Reader = Callable[[Block, Policy], PyTree]
+
+
+@dataclasses.dataclass(frozen=True)
+class Readings:
+    """What was read from the runs, on the host."""
+
+    last: PyTree
+    """From every run at the last stop: leaves have a leading axis of runs."""
+    history: PyTree
+    """From the first few runs at every stop: leaves have leading axes of stops and runs."""
+
+
+def largest_block(job: Job, device: Any) -> int:
+    """How many runs one device should advance together."""
+    cells = _CPU_CELLS
+    if device.platform != "cpu":
+        cells = (device.memory_stats() or {}).get("bytes_limit", 2**32) // _BYTES_PER_CELL
+    return max(1, cells // (job.plan.cohort * max(len(job.terms.cost), 8)))
+
+
+def block_size(runs: int, largest: int, lanes: int) -> int:
+    """Blocks that fill `lanes` evenly. Sizes keep three bits, so that similar jobs share one."""
+    blocks = math.ceil(runs / (largest * lanes)) * lanes
+    size = math.ceil(runs / blocks)
+    grain = 1 << max(size.bit_length() - 3, 0)
+    return math.ceil(size / grain) * grain
+
+
+def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> Iterator[Any]:
+    """Advance a block, and yield `(block, policy, at_stop)` a few times a second."""
+    cohort, rounds = job.plan.cohort, int(job.plan.rounds)
+    done, steps = int(block.done), 16
+    for stop in stops:
+        # Inside a cohort, the seller still holds what she held at its start.
+        stop = stop if stop == rounds else stop - stop % cohort
+        while True:
+            until, started = min(stop, done + steps * cohort), time.perf_counter()
+            block, policy = program.advance(block, until)
+            rate = max(until - done, cohort) / cohort / (time.perf_counter() - started)
+            steps, done = max(1, min(16 * steps, int(rate * CHUNK_SECONDS))), until
+            yield block, policy, done == stop
+            if done == stop:
+                break
+
+
+def run_blocks(
+    job: Job,
+    ids: Int[np.ndarray, " runs"],
+    stops: Sequence[int],
+    read: Reader,
+    *,
+    own: PyTree = None,
+    watched: int = 0,
+    report: Callable[[int], None] = lambda rounds: None,
+) -> Readings:
+    """Take the runs numbered `ids` through the job. The first `watched` are read at every stop."""
+    devices = local_devices()
+    lanes = threads(devices)
+    each = block_size(len(ids), largest_block(job, devices[0]), lanes * len(devices))
+    size = each * len(devices)
+    program, cancelled = Program(job, devices), threading.Event()
+
+    def begin(first: int) -> Block:
+        # The last block is padded with copies of the last run, so that nothing compiles again.
+        rows = np.minimum(np.arange(first, first + size), len(ids) - 1)
+        return program.begin(ids[rows].astype(np.uint32), jax.tree.map(lambda a: a[rows], own))
+
+    def run(first: int) -> list[PyTree]:
+        real, readings, done = min(size, len(ids) - first), [], 0
+        wanted = stops if first < watched else stops[-1:]
+        for block, policy, at_stop in chunks(program, begin(first), job, wanted):
+            report((int(block.done) - done) * real)
+            done = int(block.done)
+            if cancelled.is_set():
+                break
+            if at_stop:
+                readings.append(jax.tree.map(lambda a: np.asarray(a)[:real], read(block, policy)))
+        return readings
+
+    program.advance(begin(0), 0)  # Compile once, before the threads ask for it together.
+    with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
+        try:
+            parts = list(pool.map(_with_settings(run), range(0, len(ids), size)))
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
+    last = _join(np.concatenate, [part[-1] for part in parts])
+    if not watched:
+        return Readings(last, None)
+    stacks = [_join(np.stack, part) for part in parts[: math.ceil(watched / size)]]
+    return Readings(last, _join(lambda each: np.concatenate(each, axis=1)[:, :watched], stacks))
+
+
+def _join(join: Callable[[Any], np.ndarray], trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: join(leaves), *trees)
+
+
+def _with_settings(function: Callable[[int], Any]) -> Callable[[int], Any]:
+    """JAX's `with` settings belong to a thread. Carry over those that compiling depends on."""
+    config: Any = jax.config
+    x64, eager = config.jax_enable_x64, config.jax_disable_jit
+
+    def in_thread(first: int) -> Any:
+        with jax.enable_x64(x64), jax.disable_jit(eager):
+            return function(first)
+
+    return in_thread

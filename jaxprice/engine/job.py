@@ -1,0 +1,65 @@
+"""Everything that the runs of one simulation share, checked and ready to compile."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, UInt32
+
+from jaxprice.buyers.market import Market
+from jaxprice.core import draws
+from jaxprice.core.policy import Noise
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.staging import stage
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.base import BaseSeller
+from jaxprice.sellers.interface import Plan
+
+
+class Job(Record):
+    """A seller, buyers and a plan, with money counted from the seller's origin."""
+
+    seller: BaseSeller
+    buyers: Any
+    terms: Terms
+    plan: Plan
+    keys: UInt32[AnyArray, "streams 2"]
+    offered: Bool[AnyArray, " goods"] | None
+    """The goods that are ever on the shelf. None when all are."""
+    first_round: UInt32[AnyArray, ""]
+    """Where this job starts in each run's stream of draws."""
+    noise: Noise = eqx.field(static=True)
+    halts: bool = eqx.field(static=True, default=False)
+
+
+def make_job(
+    market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, first_round: int = 0
+) -> Job:
+    """Check that the parts fit together. This traces the seller, and compiles nothing."""
+    keys = draws.stream_keys(seed)
+    terms = market.terms.measured_from(seller.origin(market.terms))
+    seller = seller.prepare(terms, plan)
+    # Names would only keep two markets of one shape from sharing a compilation.
+    terms = terms.replace(goods=())
+    form, arrays = stage((seller, terms, plan))
+
+    def noises(arrays: list[Any]) -> Any:
+        seller, terms, plan = form.fill(arrays)
+        state = seller.init(terms, plan)
+        return seller.offer(state).policy, seller.recommend(state)
+
+    offer, recommendation = jax.eval_shape(noises, arrays)
+    for policy in (offer, recommendation):
+        market.require_noise_fits(policy.noise)
+    offered = (terms.supply if plan.stock is None else plan.stock) > 0
+    return Job(
+        seller,
+        market.buyers.measured_from(terms.origin, offer.noise != "none"),
+        terms,
+        plan,
+        keys,
+        None if offered.all() else offered,
+        np.asarray(first_round, np.uint32),
+        offer.noise,
+    )

@@ -1,0 +1,50 @@
+"""Which rounds are recorded, for how many runs, and the policies as the user gets them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import ConvergenceError, InputError
+from jaxprice.core.policy import Policy
+from jaxprice.engine.job import Job
+
+POINTS = 24
+_HISTORY_CELLS = 2**23
+
+
+def recorded_rounds(record: Any, rounds: int) -> list[int]:
+    """The rounds that a curve passes through. The last round always is one."""
+    if isinstance(record, Iterable) and not isinstance(record, str):
+        chosen = {checks.count("A recorded round", point, most=rounds) for point in record}
+    else:
+        points = checks.count("record", POINTS if record is None else record, most=100_000)
+        chosen = set(np.geomspace(rounds, max(1, min(100, rounds // 100)), points).round().tolist())
+    return sorted({int(point) for point in chosen} | {rounds})
+
+
+def watched_runs(runs: int, points: int, goods: int) -> int:
+    """How many runs get curves: all of them, until that would take real memory."""
+    watched = min(runs, max(64, _HISTORY_CELLS // (points * goods)))
+    limits.require_memory(
+        48 * (runs + points * watched) * (goods + 2),
+        f"The result of {runs:,} runs",
+        "Ask for fewer runs or recorded rounds, or run a study, which keeps its results on disk.",
+    )
+    return watched
+
+
+def real_policy(policy: Policy, job: Job) -> Policy:
+    """A batch of recommendations in float64 and in the user's money."""
+    prices, eta = np.asarray(policy.prices, np.float64), np.asarray(policy.eta, np.float64)
+    if eta.shape != prices.shape[:-1]:
+        raise InputError("A seller must recommend one policy, with one number for eta.")
+    if job.offered is not None:
+        prices = np.where(job.offered, prices, np.inf)
+    if not (np.all(prices > -np.inf) and np.all(np.isfinite(eta))):
+        raise ConvergenceError(
+            "The seller's prices became NaN or infinite. Lower its learning rate, or check its "
+            "update for a division by zero."
+        )
+    return policy.replace(prices=prices + job.terms.origin, eta=eta)

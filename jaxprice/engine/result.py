@@ -1,0 +1,175 @@
+"""What a simulation returns."""
+
+import dataclasses
+import functools
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.market import Market
+from jaxprice.core.policy import Policy
+from jaxprice.core.versions import versions
+from jaxprice.engine.summary import Grid, Summary, amount, counted, mean_amount, mean_share, numbers
+from jaxprice.evaluation.evaluate import Evaluation, evaluate, gap
+from jaxprice.evaluation.optimum import Optimum, optimum
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_PLOTTED_RUNS = 64
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The policy that each run learned. Its exact figures are worked out when first asked for."""
+
+    market: Market
+    seller: Any
+    rounds: int
+    cohort: int
+    seed: int
+    policy: Policy
+    """The last recommendation of each run."""
+    recorded: Int[np.ndarray, " points"]
+    """The rounds at which recommendations were recorded."""
+    history: Policy
+    """Those recommendations, by point and run. Of very many runs, only the first are kept."""
+
+    def __repr__(self) -> str:
+        return f"Result({type(self.seller).__name__}, runs={self.runs}, rounds={self.rounds})"
+
+    @property
+    def runs(self) -> int:
+        return len(self.policy.prices)
+
+    @functools.cached_property
+    def optimum(self) -> Optimum:
+        """The market's exact optimum."""
+        return optimum(self.market)
+
+    @property
+    def welfare(self) -> Float[np.ndarray, " runs"]:
+        """The exact welfare per arriving buyer of each run's policy."""
+        return self._exact.welfare
+
+    @property
+    def demand(self) -> Float[np.ndarray, "runs goods"]:
+        """The exact mean purchase under each run's policy."""
+        return self._exact.demand
+
+    @property
+    def gap(self) -> Float[np.ndarray, " runs"] | None:
+        """Welfare missed, as a share of the optimum; None if that is 0. Read it with `excess`."""
+        return gap(self.welfare, self.optimum.welfare)
+
+    @property
+    def excess(self) -> Float[np.ndarray, " runs"]:
+        """Demand beyond supply, as a share of all supply. It can buy a negative gap."""
+        return self._exact.excess
+
+    def summary(self) -> Summary:
+        """Prices and demand by good, then welfare, gap and excess beside pricing at cost."""
+        market, best, at_cost = self.market, self.optimum, self._at_cost
+        noise = f" Prices carry {self.policy.noise} noise, eta {amount(self.policy.eta.mean())}."
+        by_good = {
+            "good": market.goods,
+            "cost": numbers(market.cost),
+            "price": numbers(self.policy.prices.mean(0)),
+            "optimal price": numbers(best.prices),
+            "demand": numbers(self.demand.mean(0)),
+            "supply": numbers(market.supply),
+            "demand at cost": numbers(at_cost.demand),
+        }
+        overall = {
+            "per arriving buyer": ["learned prices", "prices at cost", "optimum"],
+            "welfare": [mean_amount(self.welfare), amount(at_cost.welfare), amount(best.welfare)],
+            "gap": [mean_share(self.gap), mean_share(gap(at_cost.welfare, best.welfare)), ""],
+            "excess": [mean_share(self.excess), mean_share(at_cost.excess), ""],
+        }
+        return Summary(
+            f"{type(self.seller).__name__}: {counted(self.runs, 'run')} of "
+            f"{counted(self.rounds, 'buyer')}.{noise if self.policy.noise != 'none' else ''}",
+            Grid(by_good),
+            Grid(overall),
+            "Gap is welfare missed, as a share of the optimum; overselling can make it negative.\n"
+            "Excess is demand beyond supply, as a share of all supply."
+            + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Gap and excess against buyers seen, over the first 64 runs. `path` saves the figure."""
+        from jaxprice.plots.curves import convergence
+        from jaxprice.plots.figure import saved
+
+        curves, best = evaluate(self.market, self.history[:, :_PLOTTED_RUNS]), self.optimum.welfare
+        figure = convergence(
+            {type(self.seller).__name__: (self.recorded, gap(curves.welfare, best), curves.excess)},
+            at_cost=(gap(self._at_cost.welfare, best), self._at_cost.excess),
+        )
+        return saved(figure, path)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each run, with `price.<good>` and `demand.<good>` columns."""
+        gaps = {} if self.gap is None else {"gap": self.gap}
+        columns = {"welfare": self.welfare, **gaps, "excess": self.excess, "eta": self.policy.eta}
+        by_good = {"price": self.policy.prices, "demand": self.demand}
+        return run_table(columns, by_good, self.market.goods)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The last policies by run and good, and `*_curve` variables by round too."""
+        import xarray as xr
+
+        curves, watched = evaluate(self.market, self.history), self.history.eta.shape[1]
+        over_time = ("round", "run" if watched == self.runs else "curve_run")
+        variables = {
+            "price": (("run", "good"), self.policy.prices),
+            "eta": ("run", self.policy.eta),
+            "demand": (("run", "good"), self.demand),
+            "welfare": ("run", self.welfare),
+            "gap": ("run", self.gap),
+            "excess": ("run", self.excess),
+            "price_curve": ((*over_time, "good"), self.history.prices),
+            "welfare_curve": (over_time, curves.welfare),
+            "gap_curve": (over_time, gap(curves.welfare, self.optimum.welfare)),
+            "excess_curve": (over_time, curves.excess),
+            "cost": ("good", self.market.cost),
+            "supply": ("good", self.market.supply),
+        }
+        return xr.Dataset(
+            {name: entry for name, entry in variables.items() if entry[1] is not None},
+            {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded},
+            {
+                "seller": repr(self.seller),
+                "noise": self.policy.noise,
+                "rounds": self.rounds,
+                "cohort": self.cohort,
+                "seed": str(self.seed),  # netCDF has no 64-bit unsigned attribute.
+                "optimum": self.optimum.welfare,
+                **versions(),
+            },
+        )
+
+    @functools.cached_property
+    def _exact(self) -> Evaluation:
+        return evaluate(self.market, self.policy)
+
+    @functools.cached_property
+    def _at_cost(self) -> Evaluation:
+        return evaluate(self.market, self.market.cost)
+
+
+def run_table(
+    columns: dict[str, Any],
+    by_good: dict[str, Float[np.ndarray, "runs goods"]],
+    goods: tuple[str, ...],
+) -> "pd.DataFrame":
+    """A row for each run, with a `<name>.<good>` column for each entry of `by_good`."""
+    import pandas as pd
+
+    for name, table in by_good.items():
+        columns = columns | {f"{name}.{good}": table[:, j] for j, good in enumerate(goods)}
+    return pd.DataFrame(columns).rename_axis("run")

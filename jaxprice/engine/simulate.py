@@ -1,0 +1,65 @@
+"""Many independent runs of one seller on one market."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.job import make_job
+from jaxprice.engine.progress import progress_bar
+from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.engine.result import Result
+from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.interface import Seller
+
+
+def simulate(
+    market: Market,
+    seller: Seller | None = None,
+    *,
+    rounds: int,
+    runs: int = 1,
+    seed: int = 0,
+    cohort: int | None = None,
+    record: int | Sequence[int] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Let a seller learn prices from purchases alone.
+
+    Args:
+        market: The buyers and the terms.
+        seller: The algorithm. By default `DualDescent()`.
+        rounds: How many buyers each run meets.
+        runs: How many independent runs.
+        seed: Any whole number under 2**64. The draws of a run in a round depend on nothing else,
+            so two sellers on one seed meet the same buyers.
+        cohort: How many buyers see prices before the seller reacts. 1 is the paper's model. The
+            default grows with `rounds`, up to 32.
+        record: The rounds at which curves have points, or how many log-spaced points.
+        progress: Whether to show a bar. By default, in terminals and notebooks.
+    """
+    require_market(market)
+    seller = DualDescent() if seller is None else seller
+    driven = adopt(seller)
+    plan = make_plan(driven, rounds, cohort)
+    rounds, runs = int(plan.rounds), checks.count("runs", runs, most=limits.RUNS)
+    stops = recorded_rounds(record, rounds)
+    watched = watched_runs(runs, len(stops), len(market.goods))
+    job = make_job(market, driven, plan, seed)
+    with progress_bar(runs * rounds, progress) as report:
+        readings = run_blocks(
+            job, np.arange(runs), stops, lambda _, policy: policy, watched=watched, report=report
+        )
+    return Result(
+        market=market,
+        seller=seller,
+        rounds=rounds,
+        cohort=plan.cohort,
+        seed=int(seed),
+        policy=real_policy(readings.last, job),
+        recorded=np.array(stops),
+        history=real_policy(readings.history, job),
+    )

@@ -1,0 +1,81 @@
+"""Tables for a person, in a terminal or a notebook."""
+
+import dataclasses
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.evaluation.intervals import interval
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Text in named columns. The first column names the rows."""
+
+    columns: Mapping[str, Sequence[str]]
+
+    def text(self) -> str:
+        cells = [[name, *map(_printable, rows)] for name, rows in self.columns.items()]
+        widths = [max(map(len, column)) for column in cells]
+        lines = (
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in zip(*cells, strict=True)
+        )
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        def row(tag: str, cells: Any) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        body = "".join(row("td", cells) for cells in zip(*self.columns.values(), strict=True))
+        return f"<table><thead>{row('th', self.columns)}</thead><tbody>{body}</tbody></table>"
+
+
+class Summary:
+    """Paragraphs and tables. Print it, or leave it as a notebook cell's value."""
+
+    def __init__(self, *parts: str | Grid) -> None:
+        self._parts = [part for part in parts if part]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(part if isinstance(part, str) else part.text() for part in self._parts)
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.html()
+            for part in self._parts
+        )
+
+
+def numbers(values: Float[np.ndarray, " rows"]) -> list[str]:
+    """A column of amounts. An infinite price is that of a good that is not offered."""
+    return [amount(value) if np.isfinite(value) else "not offered" for value in values]
+
+
+def amount(value: Float[np.ndarray, ""] | float) -> str:
+    """At least four significant digits, with no exponent in the everyday range."""
+    value = float(value)
+    if value == 0 or not 1e-5 <= abs(value) < 1e15:
+        return f"{value:.4g}"
+    return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"
+
+
+def mean_amount(samples: Float[np.ndarray, " runs"]) -> str:
+    """A mean over runs, with its 95% interval."""
+    return interval(samples).show(amount)
+
+
+def mean_share(samples: Float[np.ndarray, " runs"] | None) -> str:
+    """The same, as a percentage."""
+    return "n/a" if samples is None else interval(np.atleast_1d(samples)).show("{:z.2%}".format)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _printable(cell: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in cell)

@@ -1,0 +1,42 @@
+"""Means over independent runs, with 95% intervals."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """A mean and its Student t interval. One run gives no interval."""
+
+    mean: Float[np.ndarray, "*rest"]
+    low: Float[np.ndarray, "*rest"] | None
+    high: Float[np.ndarray, "*rest"] | None
+
+    def show(self, write: Callable[[Any], str]) -> str:
+        """A single mean as text, such as `1.20% [1.10%, 1.30%]`."""
+        if self.low is None:
+            return write(self.mean)
+        return f"{write(self.mean)} [{write(self.low)}, {write(self.high)}]"
+
+
+def interval(samples: Float[np.ndarray, "*rest runs"]) -> Interval:
+    """The mean over the last axis."""
+    runs = samples.shape[-1]
+    spread = samples.std(-1, ddof=1) if runs > 1 else 0.0
+    return from_moments(samples.mean(-1), spread, runs)
+
+
+def from_moments(
+    mean: Float[np.ndarray, "*rest"], deviation: Float[np.ndarray, "*rest"] | float, runs: int
+) -> Interval:
+    """The interval from a mean and a standard deviation."""
+    from scipy.special import stdtrit
+
+    if runs < 2:
+        return Interval(mean, None, None)
+    half = stdtrit(runs - 1, 0.975) * deviation / np.sqrt(runs)
+    return Interval(mean, mean - half, mean + half)

@@ -1,0 +1,120 @@
+"""A market from a market file, from a table of values, or from an example's name."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxprice.buyers.examples import EXAMPLES, example
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError, note, suggest
+from jaxprice.files.goods import read_goods
+from jaxprice.tables import ReadOptions, match_names, read_values
+
+_RULES = ("ties", "indifferent")
+
+
+def read_market(
+    source: Any,
+    *,
+    cost: Any = None,
+    supply: Any = None,
+    goods: Any = None,
+    max_value: float | None = None,
+    **options: Any,
+) -> Market:
+    """Read a market file (`.toml`), or a table of unit-demand values.
+
+    Args:
+        source: A path, or a DataFrame of values.
+        cost: As in `Market`. It replaces what the files say, as do the next three.
+        supply: As in `Market`.
+        goods: A table with columns `good`, `cost` and `supply`, as a path or a DataFrame.
+        max_value: As in `Market`.
+        options: `ties` and `indifferent` as in `UnitDemand`, and how to read the table: `columns`,
+            `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`, `header`,
+            `layout` and `keep_empty_rows`.
+    """
+    for name in options:
+        checks.choice(
+            "An option of read_market", name, [*ReadOptions.__dataclass_fields__, *_RULES]
+        )
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
+        from jaxprice.files.market_file import read_market_file
+
+        arguments = read_market_file(Path(source), options)
+    else:
+        rules = {name: options.pop(name) for name in _RULES if name in options}
+        table = read_values(source, ReadOptions(**options))
+        buyers = UnitDemand(table.values, table.weights, **rules)
+        arguments = {"buyers": buyers.replace(goods=table.goods)}
+    return _assembled(arguments, cost=cost, supply=supply, goods=goods, max_value=max_value)
+
+
+def open_market(name: str | Path, **settings: Any) -> Market:
+    """What a command calls MARKET: a file, or failing that a built-in example."""
+    if os.path.isfile(name) or (str(name) not in EXAMPLES and Path(name).suffix):
+        return read_market(name, **settings)
+    if str(name) not in EXAMPLES:
+        if os.path.exists(name):
+            return read_market(name, **settings)
+        raise InputError(f'There is no file or example "{name}". {suggest(str(name), EXAMPLES)}')
+    market = example(str(name))
+    given = {key: settings.pop(key, None) for key in ("cost", "supply", "goods", "max_value")}
+    if settings:
+        flag = min(settings).replace("_", "-")
+        raise InputError(
+            f'--{flag} is for tables, and "{name}" is a built-in example. Leave it out.'
+        )
+    buyers = market.buyers.replace(goods=market.goods)
+    return _assembled({"buyers": buyers, "cost": market.cost, "supply": market.supply}, **given)
+
+
+def _assembled(arguments: dict[str, Any], **given: Any) -> Market:
+    """The market from what a file said, and then from what the caller said."""
+    buyers = arguments["buyers"]
+    settled: dict[str, Any] = {}
+    for layer in (arguments, given):
+        layer = {key: value for key, value in layer.items() if value is not None}
+        if _is_table(layer.get("goods")):
+            settled |= _from_goods_table(layer.pop("goods"), buyers.goods, buyers.size)
+        elif "goods" in layer and buyers.goods:
+            _require_same_order(layer["goods"], buyers.goods)
+        settled |= layer
+    for key in ("cost", "supply"):
+        if key not in settled:
+            raise InputError(
+                f"The market has no {key}. Give --{key} ({key}= in Python or in a market file), "
+                "or --goods with a table of good, cost and supply."
+            )
+    return Market(**settled)
+
+
+def _is_table(goods: Any) -> bool:
+    return isinstance(goods, str | os.PathLike) or hasattr(goods, "columns")
+
+
+def _require_same_order(names: Sequence[str], columns: Sequence[str]) -> None:
+    if set(names) == set(columns) and list(names) != list(columns):
+        raise InputError(
+            '"goods" lists the table\'s columns in another order, which would rename them. '
+            "Leave it out, or choose the order with columns."
+        )
+
+
+def _from_goods_table(source: Any, columns: Sequence[str] | None, size: int) -> dict[str, Any]:
+    table = read_goods(source)
+    label = "the goods table" if hasattr(source, "columns") else str(source)
+    if columns is None:
+        if len(table.goods) != size:
+            raise InputError(
+                f"{label} lists {len(table.goods)} goods but the values have {size} columns. "
+                "List one good for each column."
+            )
+        note(f"The values have no names, so their columns are the goods of {label}, in order.")
+        return {"goods": table.goods, "cost": table.cost, "supply": table.supply}
+    order = match_names(columns, table.goods, wanted_in="the values", found_in=label)
+    match_names(table.goods, columns, wanted_in=label, found_in="the values")
+    return {"goods": columns, "cost": table.cost[order], "supply": table.supply[order]}

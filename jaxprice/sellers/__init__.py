@@ -1,0 +1,1 @@
+"""Pricing algorithms. They see prices and purchases, never a valuation."""

@@ -1,0 +1,243 @@
+"""Projected subgradient descent on prices, `p <- max(floor, p + step * (bought - target))`.
+
+The steps tune themselves. A round only adds to a surplus of sales over the target; a review, now
+and then, folds the surplus into the prices and sets the next step sizes. docs/sellers.md gives the
+reasons for each part of the rule.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import NOISES, Noise, Policy, require_noise_fits
+from jaxprice.core.record import AnyArray, Record, select
+from jaxprice.core.terms import Terms
+
+GAIN, DECAY = 0.1, 0.75
+LEVEL_GAIN, LEVEL_DECAY = 0.3, 0.9
+ETA_SHARE = 0.01
+RAMP = 0.2
+_TINY = 1e-30
+
+
+class Clock(Record):
+    """Time in expected sales. It runs backwards while sales stay off target (Kesten's rule)."""
+
+    ticks: Float[Array, "*goods"]
+    elapsed: Float[Array, "*goods"]
+    drift: Float[Array, "*goods"]
+    variance: Float[Array, "*goods"]
+
+    @classmethod
+    def start(cls, shape: tuple[int, ...]) -> Self:
+        return cls(jnp.ones(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.ones(shape))
+
+    def advance(self, expected: Float[Array, "*goods"], surplus: Float[Array, "*goods"]) -> Self:
+        elapsed = self.elapsed + expected
+        memory = jnp.maximum(1 - expected / (elapsed / 4 + 8), 0.9)
+        # Counting large swings as variance lets the clock run on through an oscillation.
+        variance = memory**2 * self.variance + jnp.maximum(expected, surplus**2)
+        drift, deviation = memory * self.drift + surplus, jnp.sqrt(variance)
+        off_target = jnp.abs(drift) > 2 * deviation
+        ticks = jnp.where(off_target, self.ticks * memory**4, self.ticks + expected)
+        # A capped drift lets go soon after the price arrives.
+        drift = jnp.clip(drift, -2.4 * deviation, 2.4 * deviation)
+        return type(self)(jnp.maximum(ticks, 1), elapsed, drift, variance)
+
+
+class Walk(Record):
+    """The state of one descent."""
+
+    target: Float[Array, " goods"]
+    cost: Float[Array, " goods"]
+    lowest: Float[Array, " goods"]
+    anchor: Float[Array, " goods"]  # The prices at the last review.
+    step: Float[Array, " goods"]
+    eta: Float[Array, ""]
+    surplus: Float[Array, " goods"]  # Sales beyond the target since the last review.
+    seen: Int[Array, ""]  # Buyers since the last review.
+    squares: Float[Array, " goods"] | None  # Squared purchases since then; divisible goods only.
+    size: Float[Array, " goods"]  # The size of a typical purchase.
+    scale: Float[Array, " goods"]  # The unit of money in which a price moves.
+    least_scale: Float[Array, ""]
+    clock: Clock
+    level_clock: Clock
+    average: Policy
+    age: Float[Array, ""]  # Buyers behind the average.
+    memory: PyTree = None  # Whatever another step rule keeps.
+
+
+class Descent(Record):
+    """The self-tuning step rule."""
+
+    noise: Noise = eqx.field(static=True)
+    eta: Float[AnyArray, ""] | None
+    """None lets the noise follow the margins."""
+    below_cost: bool = eqx.field(static=True, default=False)
+    """Whether prices may fall to 0, as they must to meet a target exactly."""
+
+    def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
+        """Start high: too high a price wastes a few rounds, but too low a price wastes stock."""
+        zeros = jnp.zeros_like(target)
+        headroom = jnp.max(terms.max_value - terms.origin - terms.cost)
+        headroom = jnp.where(headroom > 0, headroom, terms.max_value)
+        anchor = terms.cost + headroom / 2
+        walk = Walk(
+            target=target,
+            cost=terms.cost,
+            lowest=-terms.origin if self.below_cost else terms.cost,
+            anchor=anchor,
+            step=zeros,
+            eta=jnp.zeros(()),
+            surplus=zeros,
+            seen=jnp.int32(0),
+            squares=None if terms.unit_demand else zeros,
+            size=zeros + 1 if terms.unit_demand else jnp.maximum(target, _TINY),
+            scale=zeros,
+            least_scale=1e-9 * headroom,
+            clock=Clock.start(target.shape),
+            level_clock=Clock.start(()),
+            average=Policy(anchor),
+            age=jnp.zeros(()),
+        )
+        walk = self._retuned(walk)
+        return walk.replace(average=self.policy(walk))
+
+    def policy(self, walk: Walk) -> Policy:
+        """What to post now."""
+        prices = jnp.maximum(walk.anchor + walk.step * walk.surplus, self._floor(walk))
+        return Policy(prices, self.noise, walk.eta)
+
+    def observe(
+        self, walk: Walk, bought: Float[Array, "cohort goods"], served: Bool[Array, " cohort"]
+    ) -> Walk:
+        """One step of the descent."""
+        buyers = served.sum(dtype=jnp.int32)
+        surplus = walk.surplus + (bought.sum(0) - buyers.astype(bought.dtype) * walk.target)
+        squares = None if walk.squares is None else walk.squares + (bought**2).sum(0)
+        return walk.replace(surplus=surplus, seen=walk.seen + buyers, squares=squares)
+
+    def gap(self, done: Int[Array, ""]) -> Int[Array, ""]:
+        """Rounds to the next review: few at first, and in the end enough for float32 to count."""
+        return jnp.clip(done // 16, 1, jnp.maximum(128, done // 1024))
+
+    def review(self, walk: Walk, rounds: Int[AnyArray, ""]) -> Walk:
+        """Fold the surplus into the prices, the clocks and the average of a walk of `rounds`."""
+        seen = walk.seen.astype(walk.age.dtype)
+        expected = seen * walk.target
+        # A margin at which a good sold well shows the scale of values better than the ceiling does.
+        proven = jnp.where(walk.surplus > -expected / 2, walk.anchor - walk.cost, 0).max()
+        fresh = walk.replace(least_scale=jnp.maximum(walk.least_scale, 1e-4 * proven))
+        fresh = self._retuned(self._moved(self._resized(fresh, expected), expected))
+        age = walk.age + seen
+        weight = _newest_weight(seen, age, RAMP * jnp.asarray(rounds, float))
+        old = walk.average
+        average = old.replace(
+            prices=(1 - weight) * (old.prices - fresh.anchor) + fresh.anchor,
+            eta=(1 - weight) * (old.eta - fresh.eta) + fresh.eta,
+        )
+        return select(walk.seen > 0, self.cleared(fresh).replace(average=average, age=age), walk)
+
+    def cleared(self, walk: Walk) -> Walk:
+        """The walk with its counts since the last review set to zero."""
+        squares = None if walk.squares is None else jnp.zeros_like(walk.squares)
+        surplus, seen = jnp.zeros_like(walk.surplus), jnp.zeros_like(walk.seen)
+        return walk.replace(surplus=surplus, seen=seen, squares=squares)
+
+    def resumed(self, walk: Walk, target: Float[Array, " goods"]) -> Walk:
+        """A warm start toward a new target, with steps no smaller than the last walk earned."""
+        size = walk.size if walk.squares is None else jnp.maximum(walk.size, target)
+        ticks = jnp.clip(walk.age * target / size, 1, walk.clock.ticks)
+        walk = walk.replace(target=target, size=size, clock=walk.clock.replace(ticks=ticks))
+        return self._retuned(self.cleared(walk)).replace(age=jnp.zeros_like(walk.age))
+
+    def _floor(self, walk: Walk) -> Float[Array, " goods"]:
+        # A Gumbel price is relative to buying nothing. 16 etas below 0, almost everyone buys.
+        dips = self.below_cost and self.noise == "gumbel"
+        return walk.lowest - 16 * walk.eta if dips else walk.lowest
+
+    def _resized(self, walk: Walk, expected: Float[Array, " goods"]) -> Walk:
+        if walk.squares is None:
+            return walk
+        sold = jnp.maximum(walk.surplus + expected, 0)
+        prior = 16 * walk.size
+        size = (prior * walk.size + walk.squares) / jnp.maximum(prior + sold, _TINY)
+        return walk.replace(size=jnp.maximum(size, jnp.maximum(walk.target, _TINY)))
+
+    def _moved(self, walk: Walk, expected: Float[Array, " goods"]) -> Walk:
+        free = walk.anchor + jnp.clip(walk.step * walk.surplus, -walk.scale, walk.scale)
+        floor = self._floor(walk)
+        # Unsold supply of a good at its floor is no error.
+        surplus = jnp.where(free > floor, walk.surplus, 0)
+        clock = walk.clock.advance(expected / walk.size, surplus / walk.size)
+
+        # Close substitutes barely feel one price, so all margins also move by a common factor.
+        share = jnp.maximum(walk.anchor - walk.cost, 0)
+        share /= jnp.maximum(share.max(), _TINY)
+        worth = (share * expected).sum()
+        per_sale = worth / jnp.maximum((share**2 * expected * walk.size).sum(), _TINY)
+        level_surplus = (share * walk.surplus).sum() * per_sale
+        level_clock = walk.level_clock.advance(worth * per_sale, level_surplus)
+        growth = LEVEL_GAIN * level_surplus / level_clock.ticks**LEVEL_DECAY
+        lift = jnp.expm1(jnp.clip(growth, -0.5, 0.5)) * jnp.maximum(free - walk.cost, 0)
+        anchor = jnp.maximum(free + lift, floor)
+        return walk.replace(anchor=anchor, clock=clock, level_clock=level_clock)
+
+    def _retuned(self, walk: Walk) -> Walk:
+        margin = jnp.abs(walk.anchor - walk.cost)
+        typical = _typical(margin, walk.target)
+        if self.noise == "none":
+            eta = jnp.zeros_like(typical)
+        elif self.eta is None:
+            eta = jnp.maximum(ETA_SHARE * typical, walk.least_scale)
+        else:
+            eta = jnp.asarray(self.eta, typical.dtype)
+        scale = (margin + typical) / 2 + jnp.maximum(eta, walk.least_scale)
+        step = GAIN * scale / (walk.size * walk.clock.ticks**DECAY)
+        return walk.replace(eta=eta, scale=scale, step=step)
+
+
+def _typical(margin: Float[Array, " goods"], target: Float[Array, " goods"]) -> Float[Array, ""]:
+    """The mean margin per unit, with goods that have next to none left out."""
+    rent, units = (margin * target).sum(), target.sum()
+    scarce = target * jnp.minimum(1, 4 * margin * units / jnp.maximum(rent, _TINY))
+    return rent / jnp.maximum(scarce.sum(), 0.1 * units + _TINY)
+
+
+def _newest_weight(
+    seen: Float[Array, ""], age: Float[Array, ""], ramp: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The share of the average that goes to the last `seen` of `age` buyers.
+
+    Weights grow as age**3 until `ramp` and stay level after it. So the start is forgotten wherever
+    the run stops, and a full run wastes few of its buyers.
+    """
+    share = seen / jnp.maximum(age, 1)
+    growing = share * (2 - share) * (1 + (1 - share) ** 2)
+    level = seen / jnp.maximum(age - 0.75 * ramp, seen + 1e-9)
+    return jnp.where(age <= ramp, growing, level)
+
+
+def check_noise(noise: Any, eta: Any) -> None:
+    """Refuse noise settings that no market could use."""
+    if noise is not None:
+        checks.choice("noise", noise, NOISES)
+    if eta is not None and noise == "none":
+        raise InputError('eta has no meaning with noise "none". Leave one of them out.')
+    if eta is not None:
+        checks.number("eta", eta)
+
+
+def settle_noise(
+    noise: Noise | None, eta: Any, terms: Terms, default: Noise
+) -> tuple[Noise, Float[np.ndarray, ""] | None]:
+    """The noise for these terms, where the user left it open."""
+    noise = noise or (default if terms.unit_demand or eta is not None else "none")
+    require_noise_fits(noise, terms)
+    return noise, None if eta is None else np.asarray(eta, np.float64)

@@ -1,0 +1,70 @@
+"""What passes between a seller and the engine."""
+
+from typing import Any, Protocol
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.terms import Terms
+
+
+class Plan(Record):
+    """What a seller is told before the first buyer arrives."""
+
+    rounds: Int[AnyArray, ""] | int
+    """How many buyers will arrive."""
+    cohort: int = eqx.field(static=True)
+    """How many of them are served in one step."""
+    stock: Float[AnyArray, " goods"] | None = None
+    """The opening stock, when there is one."""
+
+
+class Offer(Record):
+    """The prices for one step."""
+
+    policy: Policy
+    """One policy for the whole cohort, or one for each place in it."""
+    tag: PyTree = None
+    """Any arrays. They come back with the answers, which in a shop may be late."""
+
+
+class Observation(Record):
+    """The answers to one offer."""
+
+    posted: Float[Array, "cohort goods"]
+    """The prices that each place saw, noise included. A good off the shelf shows the ceiling."""
+    bought: Float[Array, "cohort goods"]
+    """The purchases. A place that was not served bought nothing."""
+    served: Bool[Array, " cohort"]
+    """The places that held a buyer."""
+    on_shelf: Bool[Array, "cohort goods"]
+    """The goods that each place could buy."""
+    tag: PyTree
+    """The tag of the offer that is being answered."""
+    stock_left: Float[Array, " goods"] | None
+    """The stock after these purchases, when there is one."""
+    rounds_left: Int[Array, ""]
+    """How many buyers are still to come."""
+
+
+class Seller(Protocol):
+    """A pricing algorithm for one run, as four pure JAX functions of a state.
+
+    Any class with these methods is a seller. The state is any pytree of arrays whose shapes stay
+    the same. The engine adds the batch axis, the loop and the randomness.
+    """
+
+    def init(self, terms: Terms, plan: Plan, /) -> Any:
+        """The state before the first buyer."""
+
+    def offer(self, state: Any, /) -> Offer:
+        """The prices for the next cohort."""
+
+    def update(self, state: Any, observation: Observation, /) -> Any:
+        """The state after seeing what was bought."""
+
+    def recommend(self, state: Any, /) -> Policy:
+        """The policy to post if learning stopped now."""

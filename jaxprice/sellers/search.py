@@ -1,0 +1,120 @@
+"""The body of BunToPrice: restarts descend side by side, are validated, and the nearest wins."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import AnyArray, Record, when
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.descent import Descent, Walk
+from jaxprice.sellers.interface import Observation, Offer
+
+
+class Window(Record):
+    """The rounds of one search: it descends until `check` and validates until `end`."""
+
+    begin: Int[AnyArray, ""]
+    check: Int[AnyArray, ""]
+    end: Int[AnyArray, ""]
+
+
+class Restarts(Record):
+    """The state of a search."""
+
+    walks: Walk  # Each field has a leading axis of restarts.
+    phase: Int[Array, ""]  # An answer to an earlier phase's offer is ignored.
+    turn: Int[Array, ""]  # The restart that serves the cohort's first place.
+
+
+class Search(Record):
+    """Finds the prices at which the mean purchase is a target bundle."""
+
+    rule: Descent
+    restarts: int = eqx.field(static=True)
+    cohort: int = eqx.field(static=True)
+
+    def start(self, terms: Terms, target: Float[Array, " goods"]) -> Restarts:
+        return Restarts(self._copies(self.rule.start(terms, target)), jnp.int32(0), jnp.int32(0))
+
+    def offer(self, state: Restarts) -> Offer:
+        policies = _shelved(jax.vmap(self.rule.policy)(state.walks), state.walks)
+        if self._divides:
+            each = self.cohort // self.restarts
+            places = jax.tree.map(lambda leaf: jnp.repeat(leaf, each, axis=0), policies)
+        else:
+            places = jax.tree.map(lambda leaf: leaf[self._servers(state.turn)], policies)
+        return Offer(places, (state.phase, state.turn))
+
+    def update(self, state: Restarts, observation: Observation) -> Restarts:
+        phase, turn = observation.tag
+        served = observation.served & (phase == state.phase)
+        if self._divides:
+            served = served.reshape(self.restarts, -1)
+            bought = observation.bought.reshape(*served.shape, -1)
+        else:
+            served = served[None] & (
+                self._servers(turn)[None] == jnp.arange(self.restarts)[:, None]
+            )
+            bought = observation.bought[None]
+            state = state.replace(turn=(state.turn + self.cohort) % self.restarts)
+        bought = jnp.where(served[..., None], bought, 0)
+        return state.replace(walks=jax.vmap(self.rule.observe)(state.walks, bought, served))
+
+    def recommend(self, state: Restarts) -> Policy:
+        """The first restart's average, which is the winner's once the search has ended."""
+        return jax.tree.map(lambda leaf: leaf[0], _shelved(state.walks.average, state.walks))
+
+    def next_review(self, done: Int[Array, ""], window: Window) -> Int[Array, ""]:
+        gap = self.restarts * self.rule.gap((done - window.begin) // self.restarts)
+        return jnp.where(done < window.check, jnp.minimum(done + gap, window.check), window.end)
+
+    def review(self, state: Restarts, done: Int[Array, ""], window: Window) -> Restarts:
+        each = (window.check - window.begin) // self.restarts
+        state = when(done <= window.check, lambda state: self._descend(state, each), state)
+        state = when(done == window.check, self._freeze, state)
+        return when(done == window.end, self._pick, state)
+
+    def resumed(self, state: Restarts, target: Float[Array, " goods"]) -> Restarts:
+        """The next search, after one has ended."""
+        walks = jax.vmap(self.rule.resumed, (0, None))(state.walks, target)
+        return state.replace(walks=walks, phase=state.phase + 1)
+
+    def _descend(self, state: Restarts, rounds: Int[Array, ""]) -> Restarts:
+        return state.replace(walks=jax.vmap(self.rule.review, (0, None))(state.walks, rounds))
+
+    def _freeze(self, state: Restarts) -> Restarts:
+        """Post each restart's average. With no step, its surplus then measures its miss."""
+        walks = self.rule.cleared(state.walks)
+        step = jnp.zeros_like(walks.step)
+        walks = walks.replace(anchor=walks.average.prices, eta=walks.average.eta, step=step)
+        return state.replace(walks=walks, phase=state.phase + 1)
+
+    def _pick(self, state: Restarts) -> Restarts:
+        walks = state.walks
+        seen = walks.seen.astype(walks.surplus.dtype)
+        miss = jnp.linalg.norm(walks.surplus / jnp.maximum(seen, 1)[:, None], axis=1)
+        winner = jnp.argmin(jnp.where(seen > 0, miss, jnp.inf))
+        return state.replace(walks=self._copies(jax.tree.map(lambda leaf: leaf[winner], walks)))
+
+    @property
+    def _divides(self) -> bool:
+        return self.cohort % self.restarts == 0
+
+    def _servers(self, turn: Int[Array, ""]) -> Int[Array, " cohort"]:
+        return (turn + jnp.arange(self.cohort, dtype=jnp.int32)) % self.restarts
+
+    def _copies(self, walk: Walk) -> Walk:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.restarts, *leaf.shape)), walk)
+
+
+def _shelved(policies: Policy, walks: Walk) -> Policy:
+    """A good with a target of 0 is not offered."""
+    return policies.replace(prices=jnp.where(walks.target > 0, policies.prices, jnp.inf))
+
+
+def descent_rounds(rounds: int, cohort: int) -> int:
+    """The part of a search's rounds that goes to descent: 15/16, in whole cohorts."""
+    return min(rounds, max(rounds * 15 // 16 // cohort, 1) * cohort)

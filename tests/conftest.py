@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def cases():
+    """Reference markets with known optima, when they lie beside the checkout."""
+    folder = Path(__file__).parents[2] / "shared" / "cases"
+    if not folder.is_dir():
+        pytest.skip("the reference markets are not here")
+    return folder
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process, and return its status, output and errors."""
+    from jaxprice.cli.app import run
+
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return call
