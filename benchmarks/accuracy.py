@@ -39,9 +39,21 @@ def unit_demand_row(name: str, market: jp.Market) -> list[str]:
     return [name, "{} x {}".format(*market.buyers.values.shape), *map(shown, figures)]
 
 
+def divisible_row(name: str, market: jp.Market) -> list[str]:
+    induced = jp.induce(
+        market, 0.8 * jp.optimum(market).demand, rounds=10**5, runs=8, progress=False
+    )
+    figures = miss(market, jp.DualDescent(), 10**5), miss(market, jp.OWel(), 10**6)
+    return [name, *map(shown, figures), f"{induced.distance.max():.4f}"]
+
+
 if __name__ == "__main__":
     markets = {Path(name).stem: open_market(name) for name in sys.argv[1:] or EXAMPLES}
     print_table(
         ["market", "types x goods", "DualDescent, 1e6", "worst restated", "OWel, 4e6"],
         (unit_demand_row(*item) for item in markets.items() if item[1].terms.unit_demand),
+    )
+    print_table(
+        ["market", "DualDescent, 1e5", "OWel, 1e6", "induce, 1e5: worst distance"],
+        (divisible_row(*item) for item in markets.items() if not item[1].terms.unit_demand),
     )

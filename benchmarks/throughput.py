@@ -1,4 +1,4 @@
-"""Rounds a second with 1,024 runs and a cohort of 1, beside NumPy, Numba and plain JAX.
+"""Rounds a second with 1,024 runs, beside NumPy, Numba and plain JAX.
 
 It runs on whatever device JAX finds. Each row also gives the mean price that was learned, to show
 that all contestants solved the same problem.
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import unit_baselines
+from benchmarks import ces_baselines, unit_baselines
 from benchmarks.harness import Timing, isolated, machine, print_table, timed
 
 RUNS, TYPES, COST = 1024, 2876, 10.0
@@ -35,6 +35,19 @@ def unit_demand(contestant: str, goods: int, rounds: int) -> Timing:
     return timed(lambda: jp.simulate(market, seller, **settings).policy.prices.mean())
 
 
+def ces(contestant: str, goods: int, rounds: int) -> Timing:
+    shares, target = np.random.default_rng(0).uniform(0.1, 1.2, (TYPES, goods)), 0.3
+    if contestant in BASELINES:
+        make = getattr(ces_baselines, BASELINES[contestant])
+        work = make(shares.astype(np.float32), target, RUNS, rounds)
+        return timed(lambda: work().mean())
+    import jaxprice as jp
+
+    market = jp.Market(jp.CES(shares, ces_baselines.RHO, ces_baselines.DEGREE), cost=0, supply=1)
+    settings: dict[str, Any] = {"rounds": rounds, "runs": RUNS, "cohort": 4, "progress": False}
+    return timed(lambda: jp.induce(market, [target] * goods, **settings).policy.prices.mean())
+
+
 def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[list[Any]]:
     rates = {name: RUNS * rounds / timing.seconds for name, (rounds, timing) in timings.items()}
     fastest = max(rate for name, rate in rates.items() if name in BASELINES)
@@ -46,12 +59,15 @@ def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[
         ]
 
 
+WORKLOADS = [("Gumbel", unit_demand, 8), ("Gumbel", unit_demand, 50), ("CES", ces, 8)]
+
+
 def rows() -> Iterator[list[Any]]:
-    for goods in (8, 50):
+    for name, workload, goods in WORKLOADS:
         # Every contestant runs for a second or more, at a rate that does not depend on the rounds.
-        rounds = dict.fromkeys(BASELINES, 100_000 // goods) | {"jaxprice": 1_000_000 // goods}
-        timings = {name: (n, isolated(unit_demand, name, goods, n)) for name, n in rounds.items()}
-        yield from compared(f"Gumbel, d = {goods}", timings)
+        rounds = dict.fromkeys(BASELINES, 80_000 // goods) | {"jaxprice": 800_000 // goods}
+        timings = {who: (n, isolated(workload, who, goods, n)) for who, n in rounds.items()}
+        yield from compared(f"{name}, d = {goods}", timings)
 
 
 if __name__ == "__main__":

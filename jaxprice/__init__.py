@@ -7,63 +7,98 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxprice.buyers.concave import Concave
+    from jaxprice.buyers.distributions import Logit, LogNormal, Normal, Sampler
     from jaxprice.buyers.examples import example
     from jaxprice.buyers.market import Market
     from jaxprice.buyers.unit_demand import UnitDemand
+    from jaxprice.buyers.valuations import CES, CobbDouglas, Quadratic
+    from jaxprice.core.bundles import Ball, Box, Simplex
     from jaxprice.core.errors import ConvergenceError, InputError
     from jaxprice.core.policy import Policy
     from jaxprice.core.terms import Terms
+    from jaxprice.engine.induce import induce
     from jaxprice.engine.result import Result
+    from jaxprice.engine.schedules import schedule_cost
     from jaxprice.engine.simulate import simulate
+    from jaxprice.evaluation.bundles import bundle_value, bundle_welfare, dual
     from jaxprice.evaluation.evaluate import evaluate
-    from jaxprice.evaluation.optimum import optimum
+    from jaxprice.evaluation.optimum import optimum, smoothed_optimum
     from jaxprice.files.markets import read_market
     from jaxprice.sellers.baselines import AtCost, FixedPolicy
     from jaxprice.sellers.dual_descent import DualDescent
     from jaxprice.sellers.interface import Observation, Offer, Plan, Seller
-    from jaxprice.sellers.owel import OWel
+    from jaxprice.sellers.owel import BunToPrice, OWel
+    from jaxprice.sellers.schedule import Schedule
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CES",
     "AtCost",
+    "Ball",
+    "Box",
+    "BunToPrice",
+    "CobbDouglas",
+    "Concave",
     "ConvergenceError",
     "DualDescent",
     "FixedPolicy",
     "InputError",
+    "LogNormal",
+    "Logit",
     "Market",
+    "Normal",
     "OWel",
     "Observation",
     "Offer",
     "Plan",
     "Policy",
+    "Quadratic",
     "Result",
+    "Sampler",
+    "Schedule",
     "Seller",
+    "Simplex",
     "Terms",
     "UnitDemand",
+    "bundle_value",
+    "bundle_welfare",
+    "dual",
     "evaluate",
     "example",
+    "induce",
     "optimum",
     "read_market",
+    "schedule_cost",
     "simulate",
+    "smoothed_optimum",
 ]
 
 _HOMES = {
+    "buyers.concave": "Concave",
+    "buyers.distributions": "LogNormal Logit Normal Sampler",
     "buyers.examples": "example",
     "buyers.market": "Market",
     "buyers.unit_demand": "UnitDemand",
+    "buyers.valuations": "CES CobbDouglas Quadratic",
+    "core.bundles": "Ball Box Simplex",
     "core.errors": "ConvergenceError InputError",
     "core.policy": "Policy",
     "core.terms": "Terms",
+    "engine.induce": "induce",
     "engine.result": "Result",
+    "engine.schedules": "schedule_cost",
     "engine.simulate": "simulate",
+    "evaluation.bundles": "bundle_value bundle_welfare dual",
     "evaluation.evaluate": "evaluate",
-    "evaluation.optimum": "optimum",
+    "evaluation.optimum": "optimum smoothed_optimum",
     "files.markets": "read_market",
     "sellers.baselines": "AtCost FixedPolicy",
     "sellers.dual_descent": "DualDescent",
     "sellers.interface": "Observation Offer Plan Seller",
-    "sellers.owel": "OWel",
+    "sellers.owel": "BunToPrice OWel",
+    "sellers.schedule": "Schedule",
 }
 
 

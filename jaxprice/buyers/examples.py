@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.buyers.valuations import CES, Quadratic
 from jaxprice.core import checks
+from jaxprice.core.bundles import Box
 
 
 def _cafe(random: np.random.RandomState) -> Market:
@@ -40,10 +42,27 @@ def _seats(random: np.random.RandomState) -> Market:
     return Market(buyers, cost=5.0, supply=[0.1, 0.2, 0.3], goods=["stalls", "circle", "balcony"])
 
 
+def _farm_stall(random: np.random.RandomState) -> Market:
+    slope = np.array([[3.0, 4.0, 9.0, 2.0]]) * random.lognormal(0, 0.25, (200, 4))
+    buyers = Quadratic(
+        slope, np.array([[1.5, 2.5, 12.0, 0.8]]) * random.uniform(0.7, 1.4, (200, 4))
+    )
+    goods, cost = ["apples", "plums", "cherries", "potatoes"], [1.0, 1.5, 3.0, 0.6]
+    return Market(buyers, cost=cost, supply=[0.6, 0.3, 0.1, 2.0], goods=goods, bundles=Box(2.5))
+
+
+def _cloud(random: np.random.RandomState) -> Market:
+    buyers = CES(random.uniform(0.2, 1.2, (200, 3)), rho=0.4, degree=0.6)
+    goods, cost = ["compute", "memory", "storage"], [0.4, 0.3, 0.2]
+    return Market(buyers, cost=cost, supply=[0.2, 0.5, 4.0], goods=goods, bundles=Box(20.0))
+
+
 EXAMPLES: dict[str, Callable[[np.random.RandomState], Market]] = {
     "cafe": _cafe,
     "ad-slots": _ad_slots,
     "seats": _seats,
+    "farm-stall": _farm_stall,
+    "cloud": _cloud,
 }
 
 
@@ -53,6 +72,8 @@ def example(name: str = "cafe", *, seed: int = 0) -> Market:
     - `"cafe"`: 8 goods and 2,000 unit-demand types.
     - `"ad-slots"`: 12 goods with heavy-tailed bids, mostly blank.
     - `"seats"`: 3 close substitutes and 40 weighted types, many of them tied.
+    - `"farm-stall"`: 4 divisible goods and 200 quadratic types.
+    - `"cloud"`: 3 divisible goods and 200 CES types. It can also be priced for profit.
     """
     make = EXAMPLES[checks.choice("example", name, EXAMPLES)]
     # RandomState's streams are frozen, so an example stays the same under every NumPy.

@@ -1,13 +1,17 @@
 """Terms and buyers together."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.buyers.concave import Concave, from_own_class
+from jaxprice.buyers.divisible import Divisible
+from jaxprice.buyers.oracle import Oracle
 from jaxprice.buyers.unit_demand import UnitDemand
 from jaxprice.core import checks
+from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, require_noise_fits
 from jaxprice.core.record import Record
@@ -18,50 +22,55 @@ class Market(Record):
     """Buyers, and the terms on which a seller meets them.
 
     Args:
-        buyers: Who arrives, such as `UnitDemand(values)`.
+        buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave`, or a class of your own.
         cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
         supply: Units that may be sold per arriving buyer, in the same forms.
         goods: The names of the goods. By default, the columns of the buyers' table.
-        max_value: The ceiling on values that the seller is told. By default, the largest value.
+        bundles: What one buyer of divisible goods can take. By default `Box(1.0)`.
+        max_value: The ceiling on a unit's value that the seller is told. By default the largest
+            value; for divisible goods, the largest value of a bundle over the smallest supply.
     """
 
-    buyers: UnitDemand
+    buyers: Any
     terms: Terms
+    _bundle_value: float | None
+    """The most that a divisible bundle is worth, when the ceiling comes from it."""
 
     def __init__(
         self,
-        buyers: UnitDemand,
+        buyers: Any,
         *,
         cost: Any,
         supply: Any,
         goods: Sequence[str] | None = None,
+        bundles: Bundles | None = None,
         max_value: float | None = None,
     ) -> None:
-        if not isinstance(buyers, UnitDemand):
-            raise InputError(
-                f"A market needs buyers, not a {type(buyers).__name__}. "
-                "Wrap a table of values as UnitDemand(values)."
-            )
+        self.buyers = buyers = _adopted(buyers)
         if goods is None:
             named = (list(given.keys()) for given in (cost, supply) if checks.is_named(given))
             goods = buyers.goods or next(named, None)
-        largest = buyers.largest_value()
-        self.buyers = buyers
+        goods, largest = checks.names(goods, buyers.size), None
+        supply = checks.per_good("supply", supply, goods)
+        if isinstance(buyers, UnitDemand):
+            max_value = _unit_ceiling(buyers, bundles, max_value)
+        else:
+            bundles = Terms(
+                cost=cost, supply=supply, max_value=1, goods=goods, bundles=bundles or Box()
+            ).bundles
+            if isinstance(buyers, Concave):
+                buyers.require_concave(bundles)
+            if max_value is None:
+                largest = float(Oracle(buyers, bundles).respond(np.zeros(len(goods)))[1].max())
+                max_value = _ceiling(largest, supply, bundles)
+        self._bundle_value = largest
         self.terms = Terms(
-            cost=cost,
-            supply=supply,
-            max_value=(largest or 1.0) if max_value is None else max_value,
-            goods=checks.names(goods, buyers.size),
+            cost=cost, supply=supply, max_value=max_value, goods=goods, bundles=bundles
         )
-        if self.terms.max_value < largest:
-            raise InputError(
-                f"max_value is {self.terms.max_value:g}, but a buyer would pay {largest:g}. "
-                "Raise it, or leave it out."
-            )
 
     def __repr__(self) -> str:
-        kind, types = type(self.buyers).__name__, len(self.buyers.weights)
-        return f"Market({kind}, goods={len(self.goods)}, types={types})"
+        types = f"{'sample' if self.buyers.sampled else 'types'}={len(self.buyers.weights)}"
+        return f"Market({type(self.buyers).__name__}, goods={len(self.goods)}, {types})"
 
     @property
     def goods(self) -> tuple[str, ...]:
@@ -78,10 +87,24 @@ class Market(Record):
         """Units of each good per arriving buyer."""
         return self.terms.supply
 
+    def with_terms(
+        self, cost: Float[np.ndarray, " goods"], supply: Float[np.ndarray, " goods"]
+    ) -> Self:
+        """The same buyers at other costs and supplies, which the caller has checked."""
+        terms = self.terms.replace(cost=cost, supply=supply)
+        if self._bundle_value is not None:
+            ceiling = _ceiling(self._bundle_value, supply, terms.bundles)
+            terms = terms.replace(max_value=np.asarray(ceiling))
+        return self.replace(terms=terms)
+
     def require_noise_fits(self, noise: Noise) -> None:
         """Refuse a kind of price noise that these buyers cannot be given."""
         require_noise_fits(noise, self.terms)
-        self.buyers.require_noise_fits(noise)
+        if noise == "gumbel" and (fault := self.buyers.gumbel_fault()):
+            raise InputError(
+                f"Gumbel noise does not work on a market with {fault}: raising negative prices to "
+                '0 would change what is bought. Use --noise markup, or noise="markup".'
+            )
 
 
 def require_market(market: Any) -> None:
@@ -91,3 +114,34 @@ def require_market(market: Any) -> None:
             f"Expected a Market, not a {type(market).__name__}. "
             "Make one with Market(...), read_market(...) or example(...)."
         )
+
+
+def _adopted(buyers: Any) -> Any:
+    if isinstance(buyers, UnitDemand | Divisible):
+        return buyers
+    if all(hasattr(buyers, name) for name in ("value", "types", "goods")):
+        return from_own_class(buyers)
+    raise InputError(
+        f"A market needs buyers, not a {type(buyers).__name__}. Wrap a table of values as "
+        "UnitDemand(values), or give your class a value method, types and goods."
+    )
+
+
+def _unit_ceiling(buyers: UnitDemand, bundles: Bundles | None, max_value: float | None) -> float:
+    if bundles is not None:
+        raise InputError("A unit-demand buyer takes one unit at most. Leave the bundles out.")
+    largest = buyers.largest_value()
+    if max_value is None:
+        return largest or 1.0
+    if checks.number("max_value", max_value) < largest:
+        raise InputError(
+            f"max_value is {max_value:g}, but a buyer would pay {largest:g}. "
+            "Raise it, or leave it out."
+        )
+    return max_value
+
+
+def _ceiling(bundle_value: float, supply: Float[np.ndarray, " goods"], bundles: Bundles) -> float:
+    """No optimal margin exceeds this: buyers could not pay it for the whole supply."""
+    smallest = np.minimum(supply, bundles.upper).min(where=supply > 0, initial=bundles.upper.max())
+    return bundle_value / smallest if bundle_value > 0 else 1.0

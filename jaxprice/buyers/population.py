@@ -30,9 +30,13 @@ class Table(Record):
         """The types over which expectations are taken."""
         return self
 
+    def slim(self) -> Self:
+        """The population without what only evaluation needs."""
+        return self.replace(weights=None)
+
     def locate(self, source: draws.Words) -> Int[AnyArray, "*batch"]:
         """The part of a draw that needs no more than a word or two of memory: here, the row."""
-        row = draws.below(source[0], len(self.weights))
+        row = draws.below(source[0], len(jax.tree.leaves(self.types)[0]))
         if self.keep is None:
             return row
         return jnp.where(source[1] < _row(self.keep, row), row, _row(self.alias, row))

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxprice.buyers.population import Table
+from jaxprice.buyers.frames import unframed
+from jaxprice.buyers.sample import Sample, is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
-from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray, Record
 
 Ties: TypeAlias = Literal["first", "last", "random"]
@@ -26,13 +26,13 @@ class UnitDemand(Record):
 
     Args:
         values: An array or a DataFrame with a row for each buyer type and a column for each good.
-            NaN means that this buyer never takes this good.
+            NaN means that this buyer never takes this good. Or a distribution, such as `Logit`.
         weights: How often each type arrives, in any unit. Equal by default.
         ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
     """
 
-    population: Table
+    population: Any
     goods: tuple[str, ...] | None = eqx.field(static=True)
     ties: Ties = eqx.field(static=True)
     indifferent: Indifferent = eqx.field(static=True)
@@ -47,17 +47,11 @@ class UnitDemand(Record):
     ) -> None:
         self.ties = checks.choice("ties", ties, get_args(Ties))
         self.indifferent = checks.choice("indifferent", indifferent, get_args(Indifferent))
-        goods = None
-        if hasattr(values, "columns"):
-            from jaxprice.tables import read_values
-
-            table = read_values(values)
-            if weights is not None and table.weights is not None:
-                raise InputError("The table has a weight column and weights= is given. Drop one.")
-            goods, values = table.goods, table.values
-            weights = table.weights if weights is None else weights
-        self.goods = goods
-        self.population = Table(_checked(values), weights)
+        plain, self.goods, weights = unframed({"values": values}, weights)
+        values = plain["values"]
+        self.population = population_of(values if is_law(values) else _checked(values), weights)
+        if self.sampled:
+            _checked(self.values)
 
     @property
     def values(self) -> Float[np.ndarray, "types goods"]:
@@ -74,25 +68,23 @@ class UnitDemand(Record):
         """The number of goods."""
         return self.values.shape[1]
 
+    @property
+    def sampled(self) -> bool:
+        """Whether `values` is a fixed sample that stands in for a distribution."""
+        return isinstance(self.population, Sample)
+
     def largest_value(self) -> float:
         """The most that anyone would pay for a unit."""
         return float(np.fmax.reduce(self.values, axis=None, initial=0.0))
 
-    def require_noise_fits(self, noise: Noise) -> None:
-        """Refuse Gumbel noise where Convert would change what a buyer takes."""
-        if noise != "gumbel":
-            return
+    def gumbel_fault(self) -> str | None:
+        """What, if anything, would let Convert change a buyer's choice."""
         values = self.values if self.weights.all() else self.values[self.weights > 0]
         if not np.all(values >= 0):
-            fault = "negative or blank values"
-        elif self.indifferent == "leaves" and not values.all():
-            fault = "values of 0 and buyers who leave when indifferent"
-        else:
-            return
-        raise InputError(
-            f"Gumbel noise does not work on a market with {fault}: raising negative prices to 0 "
-            'would change what is bought. Use markup noise: --noise markup, or noise="markup".'
-        )
+            return "negative or blank values"
+        if self.indifferent == "leaves" and not values.all():
+            return "values of 0 and buyers who leave when indifferent"
+        return None
 
     def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
         """The buyers as the engine holds them: values less `origin`, with -inf for never.
@@ -100,12 +92,24 @@ class UnitDemand(Record):
         Under noise each row is also lowered by its best entry, the `level`. Tied favourites then
         sit at 0, where float32 keeps even the faintest noise.
         """
+        if self.sampled:
+            return self.replace(population=self.population.slim(), goods=None)
         gains = self.values - origin
         gains[np.abs(gains) <= TIE_TOLERANCE * np.abs(origin)] = 0.0
         gains[np.isnan(gains)] = -np.inf
         level = gains.max(axis=1, initial=0.0) * noisy
         gains -= level[:, None]
-        return self.replace(population=self.population.replace(types=(gains, level)), goods=None)
+        return self.replace(
+            population=self.population.slim().replace(types=(gains, level)), goods=None
+        )
+
+    def gains_of(
+        self, buyer: Any, origin: Float[Array, " goods"]
+    ) -> tuple[Float[Array, " goods"], Float[Array, ""]]:
+        """One arrival's gains and level, as `measured_from` describes them."""
+        if self.sampled:
+            return jnp.where(jnp.isnan(buyer), -jnp.inf, buyer - origin), jnp.zeros(())
+        return buyer
 
     def choose(
         self,

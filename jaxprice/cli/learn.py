@@ -18,24 +18,30 @@ def learn(
     seed: options.Seed = 0,
     noise: options.NoiseName = None,
     eta: options.Eta = None,
+    objective: options.Objective = "welfare",
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices from purchases alone, and compare them with the optimum."""
     chosen = options.seller_from(seller, noise=noise, eta=eta)
-    record = None if plot else 1
-    result = jp.simulate(
-        market, chosen, rounds=rounds, runs=runs, seed=seed, cohort=cohort, record=record
-    )
+    settings: dict[str, Any] = {
+        "runs": runs,
+        "seed": seed,
+        "cohort": cohort,
+        "objective": objective,
+    }
+    result = jp.simulate(market, chosen, rounds=rounds, record=None if plot else 1, **settings)
     show(result, json, plot)
 
 
 def show(result: Any, json: bool, plot: Path | None) -> None:
     """Print a result, and then plot it."""
     if json:
-        figures = {name: getattr(result, name) for name in ("welfare", "demand", "gap", "excess")}
+        names = ("welfare", result.objective, "demand", "gap", "excess")
+        best = getattr(result.optimum, result.objective)
+        figures = {name: getattr(result, name) for name in names}
         runs = rows(result.runs, **policy_columns(result.policy), rounds=result.rounds, **figures)
-        print_json({"goods": result.market.goods, "optimum": result.optimum.welfare, "runs": runs})
+        print_json({"goods": result.market.goods, "optimum": best, "runs": runs})
     else:
         print(result.summary())
     save_plot(result, plot)

@@ -60,6 +60,7 @@ SellerName = Annotated[str, typer.Option(metavar="NAME", help="dual-descent, owe
 NoiseName = Annotated[
     str | None, typer.Option(metavar="KIND", help="Price noise: markup, gumbel or none.")
 ]
+Objective = Annotated[str, typer.Option(metavar="WHAT", help="Maximize welfare or profit.")]
 Eta = Annotated[float | None, typer.Option(help="The size of the noise, in money.")]
 
 
@@ -139,7 +140,9 @@ def _market(market: str, **settings: Any) -> Any:
     return open_market(market, **settings)
 
 
-takes_market = with_flags(TERMS_FLAGS | _LAYOUT_FLAGS | FORMAT_FLAGS, "market", _market, _MARKET)
+_FLAGS = TERMS_FLAGS | _LAYOUT_FLAGS | FORMAT_FLAGS
+takes_market = with_flags(_FLAGS, "market", _market, _MARKET)
+takes_buyers = with_flags(_FLAGS, "market", functools.partial(_market, needs_terms=False), _MARKET)
 
 
 def seller_from(name: str, **settings: Any) -> Any:

@@ -42,14 +42,16 @@ class Bundles(Record):
         supply: Float[AnyArray, " goods"],
         margin: Float[AnyArray, " #goods"] | float,
         metric: Float[AnyArray, " #goods"] | float = 1.0,
+        least: float | None = None,
     ) -> Float[Array, " goods"]:
         """The nearest bundle of S_xi, the bundles that stay a margin inside every limit.
 
         The margin is a share, under 1/2, of the smaller of a good's supply and what one buyer can
-        take, so the set is never empty. Squared distances are divided by `metric`.
+        take, so the set is never empty. Squared distances are divided by `metric`. `least`
+        replaces the margin above 0.
         """
         reach = jnp.minimum(supply, self.upper)
-        lower = margin * reach / jnp.maximum(self.load(reach), 1)
+        lower = (margin if least is None else least) * reach / jnp.maximum(self.load(reach), 1)
         point = jnp.asarray(point, float)
         return self._nearest(point, lower, (1 - margin) * reach, 1 - jnp.min(margin), metric)
 

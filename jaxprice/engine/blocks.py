@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from jaxprice.buyers.oracle import UNSOLVED
+from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.engine.job import Job
 from jaxprice.engine.program import Program, local_devices, threads
@@ -60,6 +62,8 @@ def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> It
         while True:
             until, started = min(stop, done + steps * cohort), time.perf_counter()
             block, policy = program.advance(block, until)
+            if job.may_fail and np.any(block.runs.failed):
+                raise ConvergenceError(UNSOLVED)
             rate = max(until - done, cohort) / cohort / (time.perf_counter() - started)
             steps, done = max(1, min(16 * steps, int(rate * CHUNK_SECONDS))), until
             yield block, policy, done == stop

@@ -13,6 +13,7 @@ from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.staging import stage
 from jaxprice.core.terms import Terms
+from jaxprice.engine.schedules import require_schedule_exists
 from jaxprice.sellers.base import BaseSeller
 from jaxprice.sellers.interface import Plan
 
@@ -32,13 +33,30 @@ class Job(Record):
     noise: Noise = eqx.field(static=True)
     halts: bool = eqx.field(static=True, default=False)
 
+    @property
+    def may_fail(self) -> bool:
+        """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
+        if self.terms.unit_demand:
+            return False
+        return (
+            self.buyers.sampled
+            or not self.buyers.is_exact(self.terms.bundles)
+            or hasattr(self.buyers, "response")
+        )
+
 
 def make_job(
     market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, first_round: int = 0
 ) -> Job:
     """Check that the parts fit together. This traces the seller, and compiles nothing."""
     keys = draws.stream_keys(seed)
-    terms = market.terms.measured_from(seller.origin(market.terms))
+    origin = seller.origin(market.terms)
+    if not market.terms.unit_demand:
+        origin = np.zeros_like(origin)  # A divisible buyer's response needs the price itself.
+    terms = market.terms.measured_from(origin)
+    if getattr(seller, "schedule", None) is not None:
+        require_schedule_exists(market)
+    plan = seller.fit(terms, plan)
     seller = seller.prepare(terms, plan)
     # Names would only keep two markets of one shape from sharing a compilation.
     terms = terms.replace(goods=())
@@ -52,10 +70,13 @@ def make_job(
     offer, recommendation = jax.eval_shape(noises, arrays)
     for policy in (offer, recommendation):
         market.require_noise_fits(policy.noise)
+    buyers = market.buyers
+    if terms.unit_demand:
+        buyers = buyers.measured_from(terms.origin, offer.noise != "none")
     offered = (terms.supply if plan.stock is None else plan.stock) > 0
     return Job(
         seller,
-        market.buyers.measured_from(terms.origin, offer.noise != "none"),
+        buyers if terms.unit_demand else buyers.slim(),
         terms,
         plan,
         keys,

@@ -10,19 +10,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree, UInt32
 
+from jaxprice.core import compiling
 from jaxprice.core.policy import Policy
 from jaxprice.core.staging import Form, stage
 from jaxprice.engine import rounds
 from jaxprice.engine.job import Job
 from jaxprice.engine.rounds import Block
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # jaxlib 0.9.2 to 0.10.2 gets the last row of some batched sums wrong with this fusion on.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # Blocks already fill the cores, and a tree of windows is slower than one short reduction.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-}
 _EACH, _SHARED = PartitionSpec("runs"), PartitionSpec()
 _BLOCK = Block(_EACH, _EACH, _SHARED, _SHARED)  # type: ignore[arg-type]
 
@@ -64,8 +58,6 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(form: Form, devices: tuple[Any, ...]) -> tuple[Callable[..., Any], ...]:
-    options = _cpu_options() if devices[0].platform == "cpu" else None
-
     def compile_(function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
         def filled(arrays: list[Any], *arguments: Any) -> Any:
             return function(form.fill(arrays), *arguments)
@@ -73,26 +65,9 @@ def _compiled(form: Form, devices: tuple[Any, ...]) -> tuple[Callable[..., Any],
         if len(devices) > 1:
             specs = {"in_specs": (_SHARED, *inputs), "out_specs": outputs}
             filled = jax.shard_map(filled, mesh=_mesh(devices), check_vma=False, **specs)
-        return jax.jit(filled, compiler_options=options)
+        return compiling.jit(filled, devices[0].platform)
 
     return (
         compile_(rounds.begin, (_EACH, _EACH), _BLOCK),
         compile_(rounds.advance, (_BLOCK, _SHARED), (_BLOCK, _EACH)),
     )
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """The options that this jaxlib knows. They are not a stable interface."""
-    empty = jax.jit(lambda: None).trace().lower(lowering_platforms=("cpu",))
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            empty.compile(options)
-        except (jax.errors.JaxRuntimeError, ValueError):
-            return False
-        return True
-
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}

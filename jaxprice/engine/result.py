@@ -11,9 +11,19 @@ from jaxtyping import Float, Int
 from jaxprice.buyers.market import Market
 from jaxprice.core.policy import Policy
 from jaxprice.core.versions import versions
-from jaxprice.engine.summary import Grid, Summary, amount, counted, mean_amount, mean_share, numbers
+from jaxprice.engine.summary import (
+    Grid,
+    Summary,
+    amount,
+    counted,
+    mean_amount,
+    mean_share,
+    noise_of,
+    numbers,
+    sample_note,
+)
 from jaxprice.evaluation.evaluate import Evaluation, evaluate, gap
-from jaxprice.evaluation.optimum import Optimum, optimum
+from jaxprice.evaluation.optimum import Objective, Optimum, optimum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +42,7 @@ class Result:
     rounds: int
     cohort: int
     seed: int
+    objective: Objective
     policy: Policy
     """The last recommendation of each run."""
     recorded: Int[np.ndarray, " points"]
@@ -49,12 +60,17 @@ class Result:
     @functools.cached_property
     def optimum(self) -> Optimum:
         """The market's exact optimum."""
-        return optimum(self.market)
+        return optimum(self.market, objective=self.objective)
 
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
         """The exact welfare per arriving buyer of each run's policy."""
         return self._exact.welfare
+
+    @property
+    def profit(self) -> Float[np.ndarray, " runs"] | None:
+        """The exact profit per arriving buyer. None under price noise."""
+        return self._exact.profit
 
     @property
     def demand(self) -> Float[np.ndarray, "runs goods"]:
@@ -63,8 +79,8 @@ class Result:
 
     @property
     def gap(self) -> Float[np.ndarray, " runs"] | None:
-        """Welfare missed, as a share of the optimum; None if that is 0. Read it with `excess`."""
-        return gap(self.welfare, self.optimum.welfare)
+        """The share of the optimum that is missed; None if that is 0. Read it with `excess`."""
+        return self._gap(self._exact)
 
     @property
     def excess(self) -> Float[np.ndarray, " runs"]:
@@ -74,7 +90,7 @@ class Result:
     def summary(self) -> Summary:
         """Prices and demand by good, then welfare, gap and excess beside pricing at cost."""
         market, best, at_cost = self.market, self.optimum, self._at_cost
-        noise = f" Prices carry {self.policy.noise} noise, eta {amount(self.policy.eta.mean())}."
+        learned, costly, optimal = (getattr(x, self.objective) for x in (self, at_cost, best))
         by_good = {
             "good": market.goods,
             "cost": numbers(market.cost),
@@ -86,18 +102,20 @@ class Result:
         }
         overall = {
             "per arriving buyer": ["learned prices", "prices at cost", "optimum"],
-            "welfare": [mean_amount(self.welfare), amount(at_cost.welfare), amount(best.welfare)],
-            "gap": [mean_share(self.gap), mean_share(gap(at_cost.welfare, best.welfare)), ""],
+            self.objective: [mean_amount(learned), amount(costly), amount(optimal)],
+            "gap": [mean_share(self.gap), mean_share(self._gap(at_cost)), ""],
             "excess": [mean_share(self.excess), mean_share(at_cost.excess), ""],
         }
         return Summary(
             f"{type(self.seller).__name__}: {counted(self.runs, 'run')} of "
-            f"{counted(self.rounds, 'buyer')}.{noise if self.policy.noise != 'none' else ''}",
+            f"{counted(self.rounds, 'buyer')}.{noise_of(self.policy)}",
             Grid(by_good),
             Grid(overall),
-            "Gap is welfare missed, as a share of the optimum; overselling can make it negative.\n"
+            f"Gap is {self.objective} missed, as a share of the optimum; overselling can make it "
+            "negative.\n"
             "Excess is demand beyond supply, as a share of all supply."
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+            sample_note(market, best),
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -105,19 +123,19 @@ class Result:
         from jaxprice.plots.curves import convergence
         from jaxprice.plots.figure import saved
 
-        curves, best = evaluate(self.market, self.history[:, :_PLOTTED_RUNS]), self.optimum.welfare
+        curves = evaluate(self.market, self.history[:, :_PLOTTED_RUNS])
         figure = convergence(
-            {type(self.seller).__name__: (self.recorded, gap(curves.welfare, best), curves.excess)},
-            at_cost=(gap(self._at_cost.welfare, best), self._at_cost.excess),
+            {type(self.seller).__name__: (self.recorded, self._gap(curves), curves.excess)},
+            at_cost=(self._gap(self._at_cost), self._at_cost.excess),
         )
         return saved(figure, path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `price.<good>` and `demand.<good>` columns."""
-        gaps = {} if self.gap is None else {"gap": self.gap}
-        columns = {"welfare": self.welfare, **gaps, "excess": self.excess, "eta": self.policy.eta}
+        figures = {name: getattr(self, name) for name in ("welfare", "profit", "gap", "excess")}
+        columns = {name: column for name, column in figures.items() if column is not None}
         by_good = {"price": self.policy.prices, "demand": self.demand}
-        return run_table(columns, by_good, self.market.goods)
+        return run_table(columns | {"eta": self.policy.eta}, by_good, self.market.goods)
 
     def to_xarray(self) -> "xr.Dataset":
         """The last policies by run and good, and `*_curve` variables by round too."""
@@ -134,7 +152,7 @@ class Result:
             "excess": ("run", self.excess),
             "price_curve": ((*over_time, "good"), self.history.prices),
             "welfare_curve": (over_time, curves.welfare),
-            "gap_curve": (over_time, gap(curves.welfare, self.optimum.welfare)),
+            "gap_curve": (over_time, self._gap(curves)),
             "excess_curve": (over_time, curves.excess),
             "cost": ("good", self.market.cost),
             "supply": ("good", self.market.supply),
@@ -148,10 +166,14 @@ class Result:
                 "rounds": self.rounds,
                 "cohort": self.cohort,
                 "seed": str(self.seed),  # netCDF has no 64-bit unsigned attribute.
-                "optimum": self.optimum.welfare,
+                "objective": self.objective,
+                "optimum": getattr(self.optimum, self.objective),
                 **versions(),
             },
         )
+
+    def _gap(self, exact: Evaluation) -> Float[np.ndarray, "*batch"] | None:
+        return gap(getattr(exact, self.objective), getattr(self.optimum, self.objective))
 
     @functools.cached_property
     def _exact(self) -> Evaluation:

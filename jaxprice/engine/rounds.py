@@ -1,7 +1,5 @@
 """The compiled loop: a block of runs, advanced through a chunk of rounds."""
 
-from typing import Any
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -19,7 +17,8 @@ class Run(Record):
     """What changes in one run."""
 
     state: PyTree
-    books: Any = None
+    failed: Bool[AnyArray, ""] | None
+    """Whether a buyer's purchase could not be found, where that can happen."""
 
 
 class Block(Record):
@@ -36,7 +35,8 @@ def begin(job: Job, ids: UInt32[Array, " runs"], own: PyTree) -> Block:
     """The block before its first round. `own` holds what differs between its runs, if anything."""
 
     def start(own: PyTree) -> Run:
-        return Run(job.seller.start(job.terms, job.plan, own))
+        state = job.seller.start(job.terms, job.plan, own)
+        return Run(state, jnp.bool(False) if job.may_fail else None)
 
     runs = jax.vmap(start, axis_size=len(ids))(own)
     # A weakly typed leaf would turn strong in the first chunk, and compile a second time.
@@ -110,4 +110,5 @@ def _step(
         stock_left=None,
         rounds_left=job.plan.rounds - done,
     )
-    return Run(job.seller.update(run.state, observation))
+    failed = None if run.failed is None else run.failed | jnp.isnan(observation.bought).any()
+    return Run(job.seller.update(run.state, observation), failed)

@@ -1,6 +1,7 @@
 """Many independent runs of one seller on one market."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from jaxprice.engine.job import make_job
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.engine.result import Result
+from jaxprice.evaluation.optimum import Objective, optimum
+from jaxprice.evaluation.profit import degree_of
 from jaxprice.sellers.base import adopt, make_plan
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.interface import Seller
@@ -25,6 +28,7 @@ def simulate(
     seed: int = 0,
     cohort: int | None = None,
     record: int | Sequence[int] | None = None,
+    objective: Objective = "welfare",
     progress: bool | None = None,
 ) -> Result:
     """Let a seller learn prices from purchases alone.
@@ -39,16 +43,22 @@ def simulate(
         cohort: How many buyers see prices before the seller reacts. 1 is the paper's model. The
             default grows with `rounds`, up to 32.
         record: The rounds at which curves have points, or how many log-spaced points.
+        objective: `"profit"` is for the markets that `optimum` accepts it for. The seller is then
+            told costs divided by the degree of the valuations.
         progress: Whether to show a bar. By default, in terminals and notebooks.
     """
     require_market(market)
     seller = DualDescent() if seller is None else seller
     driven = adopt(seller)
-    plan = make_plan(driven, rounds, cohort)
-    rounds, runs = int(plan.rounds), checks.count("runs", runs, most=limits.RUNS)
+    runs = checks.count("runs", runs, most=limits.RUNS)
+    plan, faced = make_plan(driven, rounds, cohort), market
+    if checks.choice("objective", objective, get_args(Objective)) == "profit":
+        optimum(market, objective="profit")  # It refuses a market where the reduction fails.
+        faced = market.with_terms(market.cost / degree_of(market), market.supply)
+    job = make_job(faced, driven, plan, seed)
+    rounds = int(job.plan.rounds)
     stops = recorded_rounds(record, rounds)
     watched = watched_runs(runs, len(stops), len(market.goods))
-    job = make_job(market, driven, plan, seed)
     with progress_bar(runs * rounds, progress) as report:
         readings = run_blocks(
             job, np.arange(runs), stops, lambda _, policy: policy, watched=watched, report=report
@@ -57,7 +67,8 @@ def simulate(
         market=market,
         seller=seller,
         rounds=rounds,
-        cohort=plan.cohort,
+        cohort=job.plan.cohort,
+        objective=objective,
         seed=int(seed),
         policy=real_policy(readings.last, job),
         recorded=np.array(stops),

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.buyers.market import Market
+from jaxprice.core.policy import Policy
 from jaxprice.evaluation.intervals import interval
+from jaxprice.evaluation.optimum import Optimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +74,23 @@ def mean_amount(samples: Float[np.ndarray, " runs"]) -> str:
 def mean_share(samples: Float[np.ndarray, " runs"] | None) -> str:
     """The same, as a percentage."""
     return "n/a" if samples is None else interval(np.atleast_1d(samples)).show("{:z.2%}".format)
+
+
+def noise_of(policy: Policy) -> str:
+    """A sentence on the noise, if there is any."""
+    if policy.noise == "none":
+        return ""
+    return f" Prices carry {policy.noise} noise, eta {amount(policy.eta.mean())}."
+
+
+def sample_note(market: Market, best: Optimum) -> str:
+    """How precise the figures are, when they come from a sample."""
+    if not market.buyers.sampled:
+        return ""
+    return (
+        f"Figures come from a fixed sample of {len(market.buyers.weights):,} buyers. The optimal "
+        f"welfare has a standard error of {best.standard_error:.2g}."
+    )
 
 
 def counted(count: int, noun: str) -> str:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, UInt32
 
+from jaxprice.buyers.oracle import purchase
 from jaxprice.core import draws
 from jaxprice.core.policy import Policy, convert, shocks
 from jaxprice.core.record import Record
@@ -61,21 +62,33 @@ def visit(
 ) -> Visit:
     """Post the policy's prices to one buyer, who can take no more than is `available`."""
     terms = job.terms
-    on_shelf = policy.prices < jnp.inf
+    on_shelf = policy.prices != jnp.inf
     prices = policy.prices
     for limit in (job.offered, None if available is None else available > 0):
         if limit is not None:
             on_shelf &= limit
             prices = jnp.where(limit, prices, jnp.inf)
 
-    # She chooses before Convert's shift, which changes no choice and would cost a reduction.
-    gains, level = arrival.buyer
+    if terms.unit_demand:
+        posted, bought, worth = _take_one(job, arrival, policy.replace(prices=prices), on_shelf)
+    else:
+        upper = terms.bundles.upper
+        upper = upper if available is None else jnp.minimum(upper, available)
+        posted, bundles = prices, terms.bundles.replace(upper=upper)
+        bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer)
+    posted = jnp.where(on_shelf, posted, terms.max_value - terms.origin)
+    return Visit(posted, bought, on_shelf, worth)
+
+
+def _take_one(
+    job: Job, arrival: Arrival, policy: Policy, on_shelf: Bool[Array, " goods"]
+) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
+    gains, level = job.buyers.gains_of(arrival.buyer, job.terms.origin)
     noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
-    bought = job.buyers.choose(gains - prices - noise, -level - outside_noise, arrival.buyer_words)
-    worth = jnp.where(bought > 0, gains + level, 0).sum()
-    posted = prices + (noise - outside_noise)
+    # She chooses before Convert's shift, which changes no choice and would cost a reduction.
+    utility = gains - policy.prices - noise
+    bought = job.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)
+    posted = policy.prices + (noise - outside_noise)
     if job.noise == "gumbel":
-        posted = convert(posted, on_shelf, terms.origin)
-    return Visit(
-        jnp.where(on_shelf, posted, terms.max_value - terms.origin), bought, on_shelf, worth
-    )
+        posted = convert(posted, on_shelf, job.terms.origin)
+    return posted, bought, jnp.where(bought > 0, gains + level, 0).sum()

@@ -9,14 +9,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.policy import Policy, checked
 from jaxprice.evaluation.shares import shares
 
 _CELLS = 2**18  # Policies times types times goods in one pass: few enough to stay in cache.
+# By policy: the mean and the mean square over types of welfare, and the demand.
+_Moments = tuple[
+    Float[np.ndarray, " policies"],
+    Float[np.ndarray, " policies"],
+    Float[np.ndarray, "policies goods"],
+]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Evaluation:
     """What a policy does, per arriving buyer. Leading axes are the policy's."""
 
@@ -26,6 +32,10 @@ class Evaluation:
     """The mean purchase."""
     excess: Float[np.ndarray, "*batch"]
     """Demand beyond supply, as a share of all supply."""
+    profit: Float[np.ndarray, "*batch"] | None
+    """Revenue less cost. None under price noise."""
+    standard_error: Float[np.ndarray, "*batch"]
+    """Of `welfare`, when it comes from a sample of buyers. Otherwise 0."""
 
 
 def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
@@ -36,10 +46,20 @@ def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
     batch, goods = policy.eta.shape, len(market.goods)
     prices = np.where(market.supply > 0, policy.prices, np.inf).reshape(-1, goods)
     flat = policy.replace(prices=prices, eta=policy.eta.reshape(-1))
-    value, demand = _unit_demand(market.buyers, flat, market.cost)
+    welfare, square, demand = (_unit_demand if market.terms.unit_demand else _divisible)(
+        market, flat
+    )
+    variance = (
+        np.maximum(square - welfare**2, 0) * market.buyers.sampled / len(market.buyers.weights)
+    )
+    profit = (np.where(np.isfinite(prices), prices - market.cost, 0) * demand).sum(1)
     demand = demand.reshape(*batch, goods)
     return Evaluation(
-        welfare=value.reshape(batch)[()], demand=demand, excess=excess(demand, market.supply)
+        welfare=welfare.reshape(batch)[()],
+        demand=demand,
+        excess=excess(demand, market.supply),
+        profit=profit.reshape(batch)[()] if policy.noise == "none" else None,
+        standard_error=np.sqrt(variance).reshape(batch)[()],
     )
 
 
@@ -55,13 +75,27 @@ def gap(welfare: Float[np.ndarray, "*batch"], best: float) -> Float[np.ndarray, 
     return (best - welfare) / best if best > 0 else None
 
 
-def _unit_demand(
-    buyers: UnitDemand, policies: Policy, cost: Float[np.ndarray, " goods"]
-) -> tuple[Float[np.ndarray, " policies"], Float[np.ndarray, "policies goods"]]:
+def _divisible(market: Market, policies: Policy) -> _Moments:
+    oracle, weights = Oracle(market.buyers, market.terms.bundles), market.buyers.weights
+    (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
+    for first in range(0, len(welfare), oracle.batch):
+        some = slice(first, first + oracle.batch)
+        bought, worth = oracle.respond(policies.prices[some])
+        each = worth - bought @ market.cost
+        welfare[some], square[some], demand[some] = (
+            each @ weights,
+            each**2 @ weights,
+            weights @ bought,
+        )
+    return welfare, square, demand
+
+
+def _unit_demand(market: Market, policies: Policy) -> _Moments:
+    buyers, cost = market.buyers, market.cost
     values = np.where(np.isnan(buyers.values), -np.inf, buyers.values)
     weights, (types, goods) = buyers.weights, values.shape
     rows, group = max(1, _CELLS // goods), max(1, _CELLS // values.size)
-    welfare, demand = np.zeros(len(policies.eta)), np.zeros(policies.prices.shape)
+    (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
 
     def fill(first: int) -> None:
         some = slice(first, first + group)
@@ -72,9 +106,13 @@ def _unit_demand(
             utility = (table[None] - prices[:, None]).reshape(-1, goods)
             per_row = (np.repeat(column, len(table)) for column in (eta, magnitude))
             row, good, chance = shares(buyers, policies.noise, utility, *per_row)
-            which, row = np.divmod(row, len(table))
-            mass = chance * weights[start + row]
-            welfare[some] += np.bincount(which, mass * (table[row, good] - cost[good]), len(eta))
+            which, kind = np.divmod(row, len(table))
+            gain = chance * (table[kind, good] - cost[good])
+            each = np.bincount(row, gain, len(utility)).reshape(len(eta), -1)
+            share = weights[start : start + rows]
+            welfare[some] += (each * share).sum(1)
+            square[some] += (each**2 * share).sum(1)
+            mass = chance * share[kind]
             demand[some] += np.bincount(which * goods + good, mass, prices.size).reshape(-1, goods)
 
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -82,4 +120,4 @@ def _unit_demand(
             list(pool.map(fill, range(0, len(welfare), group)))
         finally:
             pool.shutdown(cancel_futures=True)
-    return welfare, demand
+    return welfare, square, demand

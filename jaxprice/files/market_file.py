@@ -5,18 +5,29 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from jaxprice.buyers.distributions import Logit, LogNormal, Normal
 from jaxprice.buyers.unit_demand import Indifferent, Ties, UnitDemand
+from jaxprice.buyers.valuations import CES, CobbDouglas, Quadratic
 from jaxprice.core import checks
+from jaxprice.core.bundles import Ball, Box, Simplex
 from jaxprice.core.errors import InputError
 from jaxprice.files.settings import Settings, read_toml, validated
-from jaxprice.tables import ReadOptions, ValueTable, read_values
+from jaxprice.tables import ReadOptions, read_values
 
 PerGood = Annotated[
     float | list[float] | dict[str, float] | None,
     Field(description="one number, a list with one for each good, or a table of them by name"),
 ]
 Matrix = Annotated[
-    str | list[list[float]], Field(description="a list of rows of numbers, or the path of a table")
+    str | list[list[float]] | dict[str, Any],
+    Field(description="a list of rows of numbers, the path of a table, or a distribution"),
+]
+Parameter = Annotated[
+    float | list[float] | list[list[float]] | str | dict[str, Any],
+    Field(description="a number, a list, a list of rows, the path of a table, or a distribution"),
+]
+PerBuyer = Annotated[
+    float | list[float], Field(description="one number, or a list with one for each buyer type")
 ]
 Numbers = Annotated[list[float] | None, Field(description="a list of numbers")]
 
@@ -29,6 +40,7 @@ class MarketFile(Settings):
     ] = None
     max_value: float | None = None
     buyers: Any
+    bundles: Any = None
 
 
 class _Tabled(Settings):
@@ -39,7 +51,7 @@ class _Tabled(Settings):
     columns: list[str] | None = None
     id_column: str | None = None
     weight_column: str | None = None
-    sheet: str | None = None
+    sheet: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -47,20 +59,15 @@ class _Tabled(Settings):
     layout: Literal["wide", "long"] | None = None
     keep_empty_rows: bool = False
 
-    def table(self, key: str, folder: Path) -> ValueTable:
+    def matrix(self, key: str, path: Path) -> Any:
+        """Numbers as they are, a path as its table, and a TOML table as a distribution."""
         given = getattr(self, key)
+        if isinstance(given, dict):
+            return _built(_LAWS, given, path, f"buyers.{key}")
         if not isinstance(given, str):
-            return ValueTable(None, checks.array(key, given), None)
+            return given
         options = self.model_dump(include=set(ReadOptions.__dataclass_fields__))
-        return read_values(beside(folder, given), ReadOptions(**options))
-
-    def weights_of(self, table: ValueTable) -> Any:
-        if self.weights is not None and table.weights is not None:
-            raise InputError('The table has a weight column and "weights" is given. Drop one.')
-        return table.weights if self.weights is None else self.weights
-
-    def build(self, folder: Path) -> Any:
-        raise NotImplementedError
+        return read_values(beside(path.parent, given), ReadOptions(**options))
 
 
 class _UnitDemand(_Tabled):
@@ -68,24 +75,93 @@ class _UnitDemand(_Tabled):
     ties: Ties = "first"
     indifferent: Indifferent = "buys"
 
-    def build(self, folder: Path) -> UnitDemand:
-        table = self.table("values", folder)
-        rules: dict[str, Any] = {"ties": self.ties, "indifferent": self.indifferent}
-        return UnitDemand(table.values, self.weights_of(table), **rules).replace(goods=table.goods)
+    def build(self, path: Path) -> UnitDemand:
+        values = self.matrix("values", path)
+        return UnitDemand(values, self.weights, ties=self.ties, indifferent=self.indifferent)
 
 
-_KINDS: dict[str, type[_Tabled]] = {"unit-demand": _UnitDemand}
+class _Quadratic(_Tabled):
+    slope: Matrix
+    curvature: Parameter
+
+    def build(self, path: Path) -> Quadratic:
+        return Quadratic(self.matrix("slope", path), self.matrix("curvature", path), self.weights)
+
+
+class _CES(_Tabled):
+    shares: Matrix
+    rho: PerBuyer
+    degree: PerBuyer
+
+    def build(self, path: Path) -> CES:
+        return CES(self.matrix("shares", path), self.rho, self.degree, self.weights)
+
+
+class _CobbDouglas(_Tabled):
+    scale: PerBuyer
+    exponents: Matrix
+
+    def build(self, path: Path) -> CobbDouglas:
+        return CobbDouglas(self.scale, self.matrix("exponents", path), self.weights)
+
+
+class _Plain(Settings):
+    """A table whose keys are the arguments of a class."""
+
+    kind: str
+
+    def build(self, path: Path) -> Any:
+        return _CLASSES[self.kind](**self.model_dump(exclude={"kind"}, exclude_none=True))
+
+
+class _Box(_Plain):
+    upper: Annotated[
+        float | list[float] | None,
+        Field(description="one number, or a list with one for each good"),
+    ] = None
+
+
+class _Simplex(_Plain):
+    total: float | None = None
+
+
+class _Ball(_Plain):
+    radius: float | None = None
+
+
+class _Normal(_Plain):
+    mean: Annotated[list[float], Field(description="a list with one number for each good")]
+    sd: PerGood = None
+    correlation: Annotated[
+        float | list[list[float]] | None, Field(description="one number or a matrix")
+    ] = None
+    sample: int | None = None
+
+
+class _Logit(_Normal):
+    scale: float | None = None
+
+
+_CLASSES: dict[str, Any] = {"box": Box, "simplex": Simplex, "ball": Ball}
+_CLASSES |= {"normal": Normal, "log-normal": LogNormal, "logit": Logit}
+_BUYERS = {
+    "unit-demand": _UnitDemand,
+    "quadratic": _Quadratic,
+    "ces": _CES,
+    "cobb-douglas": _CobbDouglas,
+}
+_BUNDLES = {"box": _Box, "simplex": _Simplex, "ball": _Ball}
+_LAWS = {"normal": _Normal, "log-normal": _Normal, "logit": _Logit}
 
 
 def read_market_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Market`. `options` replace keys of the buyers' table."""
     file = validated(MarketFile, read_toml(path), path)
     table = file.buyers | options if isinstance(file.buyers, dict) else file.buyers
-    buyers = validated(_kind(table, _KINDS, path, "buyers"), table, path, "buyers")
-    try:
-        arguments = {"buyers": buyers.build(path.parent)}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    arguments = {"buyers": _built(_BUYERS, table, path, "buyers")}
+    if file.bundles is not None:
+        bundles = {"kind": "box"} | file.bundles if isinstance(file.bundles, dict) else None
+        arguments["bundles"] = _built(_BUNDLES, bundles, path, "bundles")
     goods = beside(path.parent, file.goods) if isinstance(file.goods, str) else file.goods
     return arguments | file.model_dump(include={"cost", "supply", "max_value"}) | {"goods": goods}
 
@@ -96,8 +172,13 @@ def beside(folder: Path, given: str) -> Path:
     return folder / given.replace("\\", "/") if "\\" in given else path
 
 
-def _kind(table: Any, kinds: dict[str, Any], path: Path, within: str) -> Any:
+def _built(kinds: dict[str, Any], table: Any, path: Path, within: str) -> Any:
     if not isinstance(table, dict) or "kind" not in table:
         known = ", ".join(f'"{kind}"' for kind in kinds)
         raise InputError(f'{path}: [{within}] needs the key "kind", which is one of {known}.')
-    return kinds[checks.choice(f'{path}: "{within}.kind"', table["kind"], kinds)]
+    model = kinds[checks.choice(f'{path}: "{within}.kind"', table["kind"], kinds)]
+    settings = validated(model, table, path, within)
+    try:
+        return settings.build(path)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None

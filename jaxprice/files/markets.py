@@ -9,6 +9,7 @@ from jaxprice.buyers.examples import EXAMPLES, example
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.unit_demand import UnitDemand
 from jaxprice.core import checks
+from jaxprice.core.bundles import Box
 from jaxprice.core.errors import InputError, note, suggest
 from jaxprice.files.goods import read_goods
 from jaxprice.tables import ReadOptions, match_names, read_values
@@ -37,6 +38,25 @@ def read_market(
             `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`, `header`,
             `layout` and `keep_empty_rows`.
     """
+    arguments = _read(source, options)
+    return _assembled(arguments, cost=cost, supply=supply, goods=goods, max_value=max_value)
+
+
+def open_market(name: str | Path, *, needs_terms: bool = True, **options: Any) -> Market:
+    """What a command calls MARKET: a file, or failing that a built-in example."""
+    given = {key: options.pop(key, None) for key in ("cost", "supply", "goods", "max_value")}
+    if str(name) in EXAMPLES and not os.path.isfile(name):
+        arguments = _example(str(name), options)
+    elif Path(name).suffix or os.path.exists(name):
+        arguments = _read(name, options)
+    else:
+        raise InputError(f'There is no file or example "{name}". {suggest(str(name), EXAMPLES)}')
+    if not needs_terms:
+        arguments |= {"cost": 0.0, "supply": 1.0}
+    return _assembled(arguments, **given)
+
+
+def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
     for name in options:
         checks.choice(
             "An option of read_market", name, [*ReadOptions.__dataclass_fields__, *_RULES]
@@ -44,32 +64,22 @@ def read_market(
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
         from jaxprice.files.market_file import read_market_file
 
-        arguments = read_market_file(Path(source), options)
-    else:
-        rules = {name: options.pop(name) for name in _RULES if name in options}
-        table = read_values(source, ReadOptions(**options))
-        buyers = UnitDemand(table.values, table.weights, **rules)
-        arguments = {"buyers": buyers.replace(goods=table.goods)}
-    return _assembled(arguments, cost=cost, supply=supply, goods=goods, max_value=max_value)
+        return read_market_file(Path(source), options)
+    rules = {name: options.pop(name) for name in _RULES if name in options}
+    return {"buyers": UnitDemand(read_values(source, ReadOptions(**options)), **rules)}
 
 
-def open_market(name: str | Path, **settings: Any) -> Market:
-    """What a command calls MARKET: a file, or failing that a built-in example."""
-    if os.path.isfile(name) or (str(name) not in EXAMPLES and Path(name).suffix):
-        return read_market(name, **settings)
-    if str(name) not in EXAMPLES:
-        if os.path.exists(name):
-            return read_market(name, **settings)
-        raise InputError(f'There is no file or example "{name}". {suggest(str(name), EXAMPLES)}')
-    market = example(str(name))
-    given = {key: settings.pop(key, None) for key in ("cost", "supply", "goods", "max_value")}
-    if settings:
-        flag = min(settings).replace("_", "-")
-        raise InputError(
-            f'--{flag} is for tables, and "{name}" is a built-in example. Leave it out.'
-        )
-    buyers = market.buyers.replace(goods=market.goods)
-    return _assembled({"buyers": buyers, "cost": market.cost, "supply": market.supply}, **given)
+def _example(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    if options:
+        flag = min(options).replace("_", "-")
+        raise InputError(f'--{flag} is for tables, and "{name}" is an example. Leave it out.')
+    market = example(name)
+    return {
+        "buyers": market.buyers.replace(goods=market.goods),
+        "bundles": None if market.terms.unit_demand else market.terms.bundles,
+        "cost": market.cost,
+        "supply": market.supply,
+    }
 
 
 def _assembled(arguments: dict[str, Any], **given: Any) -> Market:
@@ -80,6 +90,8 @@ def _assembled(arguments: dict[str, Any], **given: Any) -> Market:
         layer = {key: value for key, value in layer.items() if value is not None}
         if _is_table(layer.get("goods")):
             settled |= _from_goods_table(layer.pop("goods"), buyers.goods, buyers.size)
+            if (upper := settled.pop("upper")) is not None and not isinstance(buyers, UnitDemand):
+                settled["bundles"] = Box(upper)
         elif "goods" in layer and buyers.goods:
             _require_same_order(layer["goods"], buyers.goods)
         settled |= layer
@@ -114,7 +126,13 @@ def _from_goods_table(source: Any, columns: Sequence[str] | None, size: int) -> 
                 "List one good for each column."
             )
         note(f"The values have no names, so their columns are the goods of {label}, in order.")
-        return {"goods": table.goods, "cost": table.cost, "supply": table.supply}
+        columns = table.goods
     order = match_names(columns, table.goods, wanted_in="the values", found_in=label)
     match_names(table.goods, columns, wanted_in=label, found_in="the values")
-    return {"goods": columns, "cost": table.cost[order], "supply": table.supply[order]}
+    upper = None if table.upper is None else table.upper[order]
+    return {
+        "goods": columns,
+        "cost": table.cost[order],
+        "supply": table.supply[order],
+        "upper": upper,
+    }

@@ -43,6 +43,10 @@ class BaseSeller(Record):
         """A cohort that is fast and still leaves a thousand steps or more."""
         return min(32, 1 << max(rounds // 2000, 1).bit_length() - 1)
 
+    def fit(self, terms: Terms, plan: Plan) -> Plan:
+        """The part of the plan that this seller will use."""
+        return plan
+
     def prepare(self, terms: Terms, plan: Plan) -> "BaseSeller":
         """The seller to run, with defaults settled. It is called on the host, and may refuse."""
         return self

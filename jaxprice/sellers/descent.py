@@ -38,17 +38,25 @@ class Clock(Record):
     def start(cls, shape: tuple[int, ...]) -> Self:
         return cls(jnp.ones(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.ones(shape))
 
-    def advance(self, expected: Float[Array, "*goods"], surplus: Float[Array, "*goods"]) -> Self:
+    def advance(
+        self,
+        expected: Float[Array, "*goods"],
+        surplus: Float[Array, "*goods"],
+        noise: Float[Array, "*goods"],
+    ) -> Self:
+        """Count `expected` sales, missed by `surplus`. Chance alone has variance `noise`."""
         elapsed = self.elapsed + expected
         memory = jnp.maximum(1 - expected / (elapsed / 4 + 8), 0.9)
         # Counting large swings as variance lets the clock run on through an oscillation.
-        variance = memory**2 * self.variance + jnp.maximum(expected, surplus**2)
+        variance = memory**2 * self.variance + jnp.maximum(noise, surplus**2)
         drift, deviation = memory * self.drift + surplus, jnp.sqrt(variance)
         off_target = jnp.abs(drift) > 2 * deviation
         ticks = jnp.where(off_target, self.ticks * memory**4, self.ticks + expected)
         # A capped drift lets go soon after the price arrives.
         drift = jnp.clip(drift, -2.4 * deviation, 2.4 * deviation)
-        return type(self)(jnp.maximum(ticks, 1), elapsed, drift, variance)
+        # A price must not fall far between two reviews, or it would swing wider each time.
+        least = jnp.maximum(expected * jnp.sqrt(jnp.sqrt(expected)) / 2, 1)
+        return type(self)(jnp.maximum(ticks, least), elapsed, drift, variance)
 
 
 class Walk(Record):
@@ -65,7 +73,7 @@ class Walk(Record):
     squares: Float[Array, " goods"] | None  # Squared purchases since then; divisible goods only.
     size: Float[Array, " goods"]  # The size of a typical purchase.
     scale: Float[Array, " goods"]  # The unit of money in which a price moves.
-    least_scale: Float[Array, ""]
+    proven: Float[Array, " goods"]  # The highest margin at which half the target sold.
     clock: Clock
     level_clock: Clock
     average: Policy
@@ -100,7 +108,7 @@ class Descent(Record):
             squares=None if terms.unit_demand else zeros,
             size=zeros + 1 if terms.unit_demand else jnp.maximum(target, _TINY),
             scale=zeros,
-            least_scale=1e-9 * headroom,
+            proven=zeros + 1e-5 * headroom,
             clock=Clock.start(target.shape),
             level_clock=Clock.start(()),
             average=Policy(anchor),
@@ -132,8 +140,8 @@ class Descent(Record):
         seen = walk.seen.astype(walk.age.dtype)
         expected = seen * walk.target
         # A margin at which a good sold well shows the scale of values better than the ceiling does.
-        proven = jnp.where(walk.surplus > -expected / 2, walk.anchor - walk.cost, 0).max()
-        fresh = walk.replace(least_scale=jnp.maximum(walk.least_scale, 1e-4 * proven))
+        proven = jnp.where(walk.surplus > -expected / 2, walk.anchor - walk.cost, 0)
+        fresh = walk.replace(proven=jnp.maximum(walk.proven, proven))
         fresh = self._retuned(self._moved(self._resized(fresh, expected), expected))
         age = walk.age + seen
         weight = _newest_weight(seen, age, RAMP * jnp.asarray(rounds, float))
@@ -151,10 +159,14 @@ class Descent(Record):
         return walk.replace(surplus=surplus, seen=seen, squares=squares)
 
     def resumed(self, walk: Walk, target: Float[Array, " goods"]) -> Walk:
-        """A warm start toward a new target, with steps no smaller than the last walk earned."""
-        size = walk.size if walk.squares is None else jnp.maximum(walk.size, target)
-        ticks = jnp.clip(walk.age * target / size, 1, walk.clock.ticks)
-        walk = walk.replace(target=target, size=size, clock=walk.clock.replace(ticks=ticks))
+        """A warm start toward a new target, with the clocks set back."""
+        size = walk.size
+        if walk.squares is not None:
+            size = size * jnp.minimum(target / jnp.maximum(walk.target, _TINY), 1)
+            size = jnp.maximum(size, jnp.maximum(target, _TINY))
+        ticks = jnp.clip(walk.age * target / size / 8, 1, walk.clock.ticks)
+        clock = Clock.start(target.shape).replace(ticks=ticks)
+        walk = walk.replace(target=target, size=size, clock=clock)
         return self._retuned(self.cleared(walk)).replace(age=jnp.zeros_like(walk.age))
 
     def _floor(self, walk: Walk) -> Float[Array, " goods"]:
@@ -171,11 +183,15 @@ class Descent(Record):
         return walk.replace(size=jnp.maximum(size, jnp.maximum(walk.target, _TINY)))
 
     def _moved(self, walk: Walk, expected: Float[Array, " goods"]) -> Walk:
-        free = walk.anchor + jnp.clip(walk.step * walk.surplus, -walk.scale, walk.scale)
+        free = walk.anchor + jnp.clip(walk.step * walk.surplus, -walk.scale / 3, walk.scale)
         floor = self._floor(walk)
         # Unsold supply of a good at its floor is no error.
         surplus = jnp.where(free > floor, walk.surplus, 0)
-        clock = walk.clock.advance(expected / walk.size, surplus / walk.size)
+        noise = expected
+        if walk.squares is not None:
+            sold, seen = walk.surplus + expected, jnp.maximum(walk.seen, 1).astype(expected.dtype)
+            noise = jnp.maximum((walk.squares - sold**2 / seen) / walk.size, expected / 1000)
+        clock = walk.clock.advance(expected / walk.size, surplus / walk.size, noise / walk.size)
 
         # Close substitutes barely feel one price, so all margins also move by a common factor.
         share = jnp.maximum(walk.anchor - walk.cost, 0)
@@ -183,7 +199,7 @@ class Descent(Record):
         worth = (share * expected).sum()
         per_sale = worth / jnp.maximum((share**2 * expected * walk.size).sum(), _TINY)
         level_surplus = (share * walk.surplus).sum() * per_sale
-        level_clock = walk.level_clock.advance(worth * per_sale, level_surplus)
+        level_clock = walk.level_clock.advance(worth * per_sale, level_surplus, worth * per_sale)
         growth = LEVEL_GAIN * level_surplus / level_clock.ticks**LEVEL_DECAY
         lift = jnp.expm1(jnp.clip(growth, -0.5, 0.5)) * jnp.maximum(free - walk.cost, 0)
         anchor = jnp.maximum(free + lift, floor)
@@ -192,13 +208,18 @@ class Descent(Record):
     def _retuned(self, walk: Walk) -> Walk:
         margin = jnp.abs(walk.anchor - walk.cost)
         typical = _typical(margin, walk.target)
+        least = 1e-4 * walk.proven.max()
         if self.noise == "none":
             eta = jnp.zeros_like(typical)
         elif self.eta is None:
-            eta = jnp.maximum(ETA_SHARE * typical, walk.least_scale)
+            eta = jnp.maximum(ETA_SHARE * typical, least)
         else:
             eta = jnp.asarray(self.eta, typical.dtype)
-        scale = (margin + typical) / 2 + jnp.maximum(eta, walk.least_scale)
+        scale = (margin + typical) / 2 + jnp.maximum(eta, least)
+        if walk.squares is not None:
+            # Demand for a divisible good falls over this range, however low its price is.
+            scale = jnp.maximum(scale, walk.proven)
+        scale = jnp.maximum(scale, 1e-4 * jnp.abs(walk.cost))  # Or float32 would lose the step.
         step = GAIN * scale / (walk.size * walk.clock.ticks**DECAY)
         return walk.replace(eta=eta, scale=scale, step=step)
 

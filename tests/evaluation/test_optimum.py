@@ -31,7 +31,7 @@ def test_the_optimum_matches_a_linear_program_and_its_prices_support_it(seed):
 
 def test_reference_markets_have_their_known_optima(cases):
     for name, known in json.loads((cases / "expected.json").read_text()).items():
-        if "prices" in known:
-            continue
         best = jp.optimum(jp.read_market(cases / f"{name}.toml"))
         assert best.welfare == pytest.approx(known["welfare"], abs=1e-6), name
+        for key in known.keys() - {"welfare"}:
+            np.testing.assert_allclose(getattr(best, key), known[key], atol=2e-6)

@@ -54,3 +54,33 @@ def test_a_good_that_matches_no_name_gets_the_nearest(folder):
     (folder / "goods.csv").write_text("good,cost,supply\npies,2,0.2\ntea,1,0.1\n")
     with pytest.raises(jp.InputError, match='Did you mean "pies"'):
         jp.read_market(folder / "data/bids.csv", goods=folder / "goods.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "twin"),
+    [
+        (
+            'kind = "quadratic"\nslope = "slope.csv"\ncurvature = "bend.csv"\n[bundles]\nupper = 2',
+            lambda: (jp.Quadratic([[3, 4]], [[1, 5]]), jp.Box(2)),
+        ),
+        (
+            'kind = "ces"\nshares = [[1, 2]]\nrho = 0.5\ndegree = 0.6\n[bundles]\nkind = "simplex"',
+            lambda: (jp.CES([[1, 2]], 0.5, 0.6), jp.Simplex()),
+        ),
+        (
+            'kind = "cobb-douglas"\nscale = [2, 3]\nexponents = [[0.2, 0.3], [0.1, 0.1]]',
+            lambda: (jp.CobbDouglas([2, 3], [[0.2, 0.3], [0.1, 0.1]]), jp.Box(1)),
+        ),
+        (
+            'kind = "unit-demand"\nvalues = { kind = "logit", mean = [1, 2], sample = 500 }',
+            lambda: (jp.UnitDemand(jp.Logit([1, 2], sample=500)), None),
+        ),
+    ],
+)
+def test_each_kind_of_market_file_matches_its_python_twin(tmp_path, text, twin):
+    (tmp_path / "slope.csv").write_text("tea,pie\n3,4\n")
+    (tmp_path / "bend.csv").write_text("pie,tea\n5,1\n")
+    (tmp_path / "m.toml").write_text(f"cost = 0.1\nsupply = [0.1, 3]\n[buyers]\n{text}")
+    buyers, bundles = twin()
+    wanted = jp.optimum(jp.Market(buyers, cost=0.1, supply=[0.1, 3], bundles=bundles))
+    assert jp.optimum(jp.read_market(tmp_path / "m.toml")).welfare == wanted.welfare

@@ -3,6 +3,7 @@ import optax
 import pytest
 
 import jaxprice as jp
+from tests.divisible import KINDS, random_divisible
 from tests.helpers import random_market
 
 RANDOM = np.random.default_rng(0)
@@ -110,3 +111,43 @@ def test_baselines_recommend_exactly_what_they_were_given():
     fixed = jp.simulate(market, jp.FixedPolicy(policy), rounds=10)
     np.testing.assert_array_equal(fixed.policy.prices[0], policy.prices)
     np.testing.assert_array_equal(jp.simulate(market, jp.AtCost(), rounds=10).policy.prices, 1)
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("cohort", [None, 1024])
+def test_dual_descent_prices_divisible_goods(kind, cohort):
+    for seed in range(3):
+        market = random_divisible(kind, seed)[0]
+        result = jp.simulate(market, rounds=1e6 if cohort else 1e5, runs=8, cohort=cohort, record=1)
+        assert_near_optimal(result, 0.005, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("quadratic", "box"), ("ces", "box"), ("cobb-douglas", "box")]
+)
+def test_owel_prices_divisible_goods(kind, shape):
+    for seed in range(3):
+        market = random_divisible(kind, seed, shape)[0]
+        assert_near_optimal(
+            jp.simulate(market, jp.OWel(), rounds=1e6, runs=4, record=1), 0.02, 0.005
+        )
+
+
+@pytest.mark.parametrize("shape", ["simplex", "ball"])
+def test_both_sellers_work_through_the_solver_under_a_joint_limit(shape):
+    market = random_divisible("custom", 0, shape)[0]
+    assert_near_optimal(jp.simulate(market, rounds=2e4, runs=2, record=1), 0.01, 0.01)
+    assert_near_optimal(jp.simulate(market, jp.OWel(), rounds=1e5, runs=2, record=1), 0.04, 0.005)
+
+
+@pytest.mark.parametrize(("units", "upper"), [(1e-3, 1), (1e4, 1), (1, 1e4)])
+@pytest.mark.parametrize(
+    ("seller", "rounds", "gap"), [(jp.DualDescent(), 1e5, 0.005), (jp.OWel(), 1e6, 0.02)]
+)
+def test_neither_the_unit_of_goods_nor_a_loose_cap_matters(units, upper, seller, rounds, gap):
+    buyers = jp.Quadratic((1 + TABLE[:5, :3]) / units, units**-2.0)
+    supply, bundles = units * np.array([0.1, 0.4, 2 * upper]), jp.Box(2 * units * upper)
+    market = jp.Market(buyers, cost=0.3 / units, supply=supply, bundles=bundles)
+    result = jp.simulate(market, seller, rounds=rounds, runs=4, record=1)
+    assert np.abs(result.gap).mean() <= gap
+    assert np.all(result.demand < 1.02 * supply)

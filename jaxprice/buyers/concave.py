@@ -1,0 +1,109 @@
+"""Buyers whose valuation the user writes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxprice.buyers.divisible import Divisible
+from jaxprice.buyers.sample import is_law, population_of
+from jaxprice.core import checks, limits
+from jaxprice.core.bundles import Box, Bundles
+from jaxprice.core.errors import InputError
+
+
+class Concave(Divisible):
+    """Any concave valuation of divisible goods, as a JAX function. A solver finds what is bought.
+
+    Args:
+        value: `value(bundle, buyer)` gives what one bundle is worth to one buyer.
+        types: An array, or a dict of arrays, with a row for each buyer type; or a distribution.
+            `buyer` is one row.
+        weights: How often each type arrives. Equal by default.
+        goods: The number of goods, or their names.
+        respond: `respond(prices, upper, buyer)` gives her best bundle between 0 and `upper`, if you
+            know it. It replaces the solver in a box, and is much faster.
+    """
+
+    function: Any
+    response: Any
+
+    def __init__(
+        self,
+        value: Callable[[Array, Any], Array],
+        types: Any,
+        weights: Any = None,
+        *,
+        goods: int | Sequence[str],
+        respond: Callable[[Array, Array, Any], Array] | None = None,
+    ) -> None:
+        self.function, self.response = value, respond
+        if isinstance(goods, Sequence):
+            self.size, self.goods = len(goods), checks.names(goods, len(goods))
+        else:
+            self.size, self.goods = checks.count("goods", goods, most=limits.GOODS), None
+        self.population = population_of(_checked(types), weights)
+        buyer = jax.tree.map(lambda leaf: leaf[0], self.population.table().types)
+        try:
+            worth = jax.eval_shape(lambda *given: value(*given), np.ones(self.size), buyer)
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            raise InputError(
+                f"value(bundle, buyer) fails for {self.size} goods. Write it with jax.numpy, for "
+                f"one bundle and one row of types. ({str(error).splitlines()[0]})"
+            ) from error
+        if getattr(worth, "shape", None) != ():
+            raise InputError("value(bundle, buyer) must return one number. Sum over the goods.")
+
+    def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
+        return jnp.asarray(self.function(bundle, buyer), bundle.dtype)
+
+    def is_exact(self, bundles: Bundles) -> bool:
+        return self.response is not None and isinstance(bundles, Box)
+
+    def respond_in_box(
+        self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        return jnp.clip(self.response(prices, upper, buyer), 0, upper).astype(prices.dtype)
+
+    def require_concave(self, bundles: Bundles) -> None:
+        """Try a few midpoints. This catches most mistakes, and proves nothing."""
+        ends = np.random.default_rng(0).uniform(size=(2, 16, self.size)) ** 2 * bundles.upper
+        ends /= np.maximum(bundles.load(ends), 1)[..., None]
+        left, right, middle = np.split(self.gains(np.vstack([*ends, ends.mean(0)])), 3, axis=1)
+        if not np.isfinite([left, right, middle]).all():
+            raise InputError(
+                "value(bundle, buyer) is NaN or infinite for some bundle. It must be finite from "
+                "the empty bundle on: write log(1 + x), not log(x)."
+            )
+        sag = (left + right) / 2 - middle - 1e-6 * np.abs(middle).max(1, keepdims=True)
+        if (sag > 0).any():
+            raise InputError(
+                f"value(bundle, buyer) is not concave for buyer type {sag.max(1).argmax() + 1}: "
+                "a midpoint of two bundles is worth less than their mean. Give a concave function."
+            )
+
+
+def from_own_class(buyers: Any) -> Concave:
+    """A user's object with `value`, `types` and `goods`, and perhaps `weights` and `respond`."""
+    optional: dict[str, Any] = {
+        name: getattr(buyers, name, None) for name in ("weights", "respond")
+    }
+    return Concave(buyers.value, buyers.types, goods=buyers.goods, **optional)
+
+
+def _checked(types: Any) -> PyTree:
+    def numbers(part: Any) -> Any:
+        return part if is_law(part) else checks.array("types", part)
+
+    types = jax.tree.map(numbers, types, is_leaf=lambda part: not isinstance(part, dict))
+    parts = jax.tree.leaves(types, is_leaf=is_law)
+    rows = {part.shape[:1] for part in parts if not is_law(part)}
+    if not any(map(is_law, parts)) and (len(rows) != 1 or rows & {(), (0,)}):
+        raise InputError(
+            "Every array in types must have one row for each buyer type, and some rows."
+        )
+    return types

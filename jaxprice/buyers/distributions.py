@@ -1,0 +1,122 @@
+"""Laws from which buyers are drawn, for use in place of a table."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxprice.core import checks, draws
+from jaxprice.core.errors import InputError
+from jaxprice.core.record import AnyArray, Record
+
+SAMPLE = 2**16
+
+
+class Distribution(Record):
+    """Every arriving buyer is a fresh draw. Exact figures come from a fixed sample of `sample`."""
+
+    sample: int = eqx.field(static=True)
+
+    def draw(self, source: draws.Words) -> PyTree[Float[Array, "..."]]:
+        raise NotImplementedError
+
+
+class Normal(Distribution):
+    """Jointly normal numbers, one for each good.
+
+    Args:
+        mean: One mean for each good.
+        sd: One standard deviation, or one for each good.
+        correlation: One number for all pairs of goods, or a matrix.
+        sample: The size of the fixed sample behind the optimum and `evaluate`.
+    """
+
+    mean: Float[AnyArray, " goods"]
+    root: Float[AnyArray, "goods goods"]
+
+    def __init__(
+        self, mean: Any, sd: Any = 1.0, correlation: Any = 0.0, *, sample: int = SAMPLE
+    ) -> None:
+        self.sample = _sample_size(sample)
+        self.mean = np.atleast_1d(checks.array("mean", mean))
+        if self.mean.ndim > 1 or not np.isfinite(self.mean).all():
+            raise InputError("mean must be a list with one finite number for each good.")
+        spread = checks.per_good("sd", sd, checks.names(None, len(self.mean)))
+        self.root = spread[:, None] * _matrix_root(correlation, len(self.mean))
+
+    def draw(self, source: draws.Words) -> Float[Array, " goods"]:
+        independent = ndtri(draws.uniform(draws.spread(source, len(self.mean))))
+        return self.mean + jnp.dot(self.root, independent, precision="highest")
+
+
+class LogNormal(Normal):
+    """Positive numbers whose logarithms are `Normal(mean, sd, correlation)`."""
+
+    def draw(self, source: draws.Words) -> Float[Array, " goods"]:
+        return jnp.exp(super().draw(source))
+
+
+class Logit(Normal):
+    """Values that give logit choices: `mean` plus `scale` times a Gumbel, less that of nothing.
+
+    With `sd` above 0 it is mixed logit: each buyer's means are `Normal(mean, sd, correlation)`.
+    """
+
+    scale: Float[AnyArray, ""]
+
+    def __init__(
+        self,
+        mean: Any,
+        scale: float = 1.0,
+        *,
+        sd: Any = 0.0,
+        correlation: Any = 0.0,
+        sample: int = SAMPLE,
+    ) -> None:
+        super().__init__(mean, sd, correlation, sample=sample)
+        self.scale = np.asarray(checks.number("scale", scale))
+
+    def draw(self, source: draws.Words) -> Float[Array, " goods"]:
+        goods = len(self.mean)
+        gumbel = -draws.log(draws.exponential(draws.spread(source, goods + 1, first=goods)))
+        return super().draw(source) + self.scale * (gumbel[1:] - gumbel[0])
+
+
+class Sampler(Distribution):
+    """Your own law: a JAX function from a random key to one buyer's numbers."""
+
+    function: Any
+
+    def __init__(self, function: Callable[[PRNGKeyArray], PyTree], *, sample: int = SAMPLE) -> None:
+        if not callable(function):
+            raise InputError("A Sampler needs a function from a JAX key to one buyer's numbers.")
+        self.function, self.sample = function, _sample_size(sample)
+
+    def draw(self, source: draws.Words) -> PyTree[Float[Array, "..."]]:
+        drawn = self.function(draws.as_key(source))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), drawn)
+
+
+def _sample_size(given: Any) -> int:
+    return checks.count("sample", given, least=100, most=10**7)
+
+
+def _matrix_root(correlation: Any, goods: int) -> Float[np.ndarray, "goods goods"]:
+    matrix = checks.array("correlation", correlation)
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(goods), 1.0, matrix)
+    if matrix.shape == (goods, goods) and np.allclose(matrix, matrix.T):
+        spectrum, axes = np.linalg.eigh(matrix)
+        if spectrum[0] > -1e-9 and np.allclose(matrix.diagonal(), 1):
+            # The symmetric root is unique, so every machine draws the same buyers.
+            return axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
+    raise InputError(
+        f"correlation must be a number from {-1 / max(goods - 1, 1):.3g} to 1, or a symmetric, "
+        f"positive semidefinite {goods} x {goods} matrix with 1 on its diagonal."
+    )

@@ -1,0 +1,133 @@
+"""What all buyers of divisible goods have in common."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxprice.buyers.frames import unframed
+from jaxprice.buyers.sample import Sample, is_law, population_of
+from jaxprice.buyers.solver import maximize
+from jaxprice.core import checks, limits
+from jaxprice.core.bundles import Box, Bundles
+from jaxprice.core.compiling import exactly
+from jaxprice.core.errors import InputError
+from jaxprice.core.record import Record
+
+
+class Divisible(Record):
+    """Each buyer takes the bundle that maximizes her concave value less its price."""
+
+    population: Any
+    size: int = eqx.field(static=True)
+    goods: tuple[str, ...] | None = eqx.field(static=True)
+
+    strongly_concave: ClassVar[bool] = True
+    """False when it is known not to be."""
+
+    def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def respond_in_box(
+        self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        raise NotImplementedError
+
+    def respond(
+        self, prices: Float[Array, " goods"], bundles: Bundles, buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        """The best bundle, or NaN where the solver could not prove one best."""
+        if self.is_exact(bundles):
+            return self.respond_in_box(prices, bundles.upper, buyer)
+        return maximize(lambda bundle: self.gain(bundle, buyer), prices, bundles)
+
+    def gain(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
+        """The value of a bundle over that of nothing."""
+        return self.value(bundle, buyer) - self.value(jnp.zeros_like(bundle), buyer)
+
+    def is_exact(self, bundles: Bundles) -> bool:
+        """Whether best responses need no solver."""
+        return isinstance(bundles, Box)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " types"]:
+        """The share of arrivals that each type makes up."""
+        return self.population.table().weights
+
+    @property
+    def sampled(self) -> bool:
+        return isinstance(self.population, Sample)
+
+    def slim(self) -> Self:
+        """The buyers as the engine holds them."""
+        return self.replace(population=self.population.slim(), goods=None)
+
+    def gains(self, bundles: Float[np.ndarray, "n goods"]) -> Float[np.ndarray, "types n"]:
+        """Every type's value for each of a few bundles."""
+        with exactly():
+            each = jax.vmap(jax.vmap(self.gain, (0, None)), (None, 0))
+            compiled = jax.jit(lambda bundles, types: each(bundles, types))
+            return np.asarray(compiled(bundles, self.population.table().types))
+
+
+def parameters(
+    weights: Any, by_good: dict[str, Any], by_buyer: dict[str, Any]
+) -> tuple[Any, int, tuple[str, ...] | None]:
+    """The population, the number of goods and their names, from parameters in any of their forms.
+
+    The first of `by_good` is a matrix or a distribution. The rest may also be shared by all.
+    """
+    first = next(iter(by_good))
+    given, goods, weights = unframed(by_good, weights)
+    parts = {
+        name: part if is_law(part) else checks.array(name, part)
+        for name, part in (given | by_buyer).items()
+    }
+    if any(map(is_law, parts.values())):
+        population = _sampled(parts, weights, first, by_good)
+        return population, population.table().types[first].shape[1], goods
+    if parts[first].ndim != 2 or not parts[first].size:
+        raise InputError(
+            f"{first} has shape {parts[first].shape}. Give a row for each buyer type and a column "
+            "for each good, such as [[1, 2]] for one buyer."
+        )
+    shape = parts[first].shape
+    checks.count("The number of goods", shape[1], most=limits.GOODS)
+    full = {
+        name: _spread(name, parts[name], shape if name in by_good else shape[:1]) for name in parts
+    }
+    return population_of(full, weights), shape[1], goods
+
+
+def require(name: str, numbers: Float[np.ndarray, "types ..."], fits: Any, wanted: str) -> None:
+    """Refuse the first parameter that is outside its range."""
+    if (bad := ~(fits & np.isfinite(numbers))).any():
+        where = tuple(np.argwhere(bad)[0])
+        good = f", good {where[1] + 1}," if len(where) > 1 else ""
+        raise InputError(
+            f"{name} of buyer type {where[0] + 1}{good} is {numbers[where]:g}. It must be {wanted}."
+        )
+
+
+def _sampled(parts: dict[str, Any], weights: Any, first: str, by_good: dict[str, Any]) -> Any:
+    population = population_of(parts, weights)
+    shapes = {name: np.shape(part)[1:] for name, part in population.table().types.items()}
+    for name, shape in shapes.items():
+        allowed = [(), shapes[first]] if name in by_good else [()]
+        if shape not in allowed or len(shapes[first]) != 1:
+            wanted = "one number for each good" if name in by_good else "one number"
+            raise InputError(f"Each buyer's {name} has shape {shape}. It must be {wanted}.")
+    return population
+
+
+def _spread(name: str, part: Float[np.ndarray, "..."], shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.broadcast_to(part, shape).copy()
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {part.shape}. Give one number, or shape {shape}."
+        ) from None

@@ -1,0 +1,75 @@
+"""Every type's best response at once, in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxprice.buyers.divisible import Divisible
+from jaxprice.core import compiling
+from jaxprice.core.bundles import Bundles
+from jaxprice.core.errors import ConvergenceError
+from jaxprice.core.staging import Form, stage
+
+UNSOLVED = (
+    "A buyer's best bundle could not be found. Check that the valuation is concave, with a finite "
+    "gradient inside the bundle set, or give its best response as respond=."
+)
+_CELLS = 2**16  # Pairs of prices and types, times goods, in one call.
+
+
+class Oracle:
+    """The buyers of a divisible market, compiled for evaluation."""
+
+    def __init__(self, buyers: Divisible, bundles: Bundles) -> None:
+        self._types, self._count = buyers.population.table().types, len(buyers.weights)
+        form, self._arrays = stage((buyers.replace(population=None, goods=None), bundles))
+        self._compiled = _compiled(form)
+        self.batch = max(1, _CELLS // (self._count * buyers.size))
+        """How many price vectors are worth passing together."""
+
+    def respond(
+        self, prices: Float[np.ndarray, "*batch goods"]
+    ) -> tuple[Float[np.ndarray, "*batch types goods"], Float[np.ndarray, "*batch types"]]:
+        """What each type buys, and what it is worth to her."""
+        flat = prices.reshape(-1, prices.shape[-1])
+        pairs = len(flat) * self._count
+        # Calls have a power of two of pairs, so that few shapes ever compile.
+        size = 1 << min(pairs - 1, _CELLS // flat.shape[1]).bit_length()
+        parts = []
+        with compiling.exactly():
+            for first in range(0, pairs, size):
+                which, rows = np.divmod(
+                    np.arange(first, first + size).clip(max=pairs - 1), self._count
+                )
+                types = jax.tree.map(lambda leaf, rows=rows: leaf[rows], self._types)
+                parts.append(self._compiled(self._arrays, flat[which], types))
+            bought, worth = (np.concatenate(part)[:pairs] for part in zip(*parts, strict=True))
+        if not (np.isfinite(bought).all() and np.isfinite(worth).all()):
+            raise ConvergenceError(UNSOLVED)
+        shape = (*prices.shape[:-1], self._count)
+        return bought.reshape(*shape, -1), worth.reshape(shape)
+
+
+def purchase(
+    buyers: Divisible, bundles: Bundles, prices: Float[Array, " goods"], buyer: PyTree
+) -> tuple[Float[Array, " goods"], Float[Array, ""]]:
+    """One buyer's bundle and its worth. A good with an infinite price is off the shelf."""
+    off = prices == jnp.inf
+    bundles = bundles.replace(upper=jnp.where(off, 0, bundles.upper))
+    bought = buyers.respond(jnp.where(off, 1, prices), bundles, buyer)
+    return bought, buyers.gain(bought, buyer)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(form: Form) -> Callable[..., Any]:
+    def responses(arrays: list[Any], prices: Array, types: PyTree) -> Any:
+        buyers, bundles = form.fill(arrays)
+        return jax.vmap(functools.partial(purchase, buyers, bundles))(prices, types)
+
+    return compiling.jit(responses, "cpu")

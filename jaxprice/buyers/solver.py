@@ -1,0 +1,186 @@
+"""A buyer's best bundle under any concave valuation, with a proof that it is best.
+
+An interior-point method answers smooth valuations in a few dozen steps. Where kinks stop it, the
+ellipsoid method takes over, which needs only subgradients. Both work on `bundle / upper`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxprice.core.bundles import Bundles
+
+Vector = Float[Array, " goods"]
+Matrix = Float[Array, "goods goods"]
+_State = Any  # The tuple of arrays that a loop carries.
+_NEWTON_STEPS = 80
+
+
+class _Problem(NamedTuple):
+    value: Callable[[Vector], Float[Array, ""]]
+    prices: Vector
+    bundles: Bundles
+
+    def gradient(self, point: Vector) -> Vector:
+        """Of her utility. A good off the shelf has none, even if its slope at 0 is infinite."""
+        upper = self.bundles.upper
+        return jnp.where(upper > 0, (jax.grad(self.value)(point * upper) - self.prices) * upper, 0)
+
+    def slack(self, point: Vector) -> Float[Array, " limits"]:
+        return jnp.concatenate([point, 1 - point, 1 - self._load(point)[None]])
+
+    def normal(self, point: Vector) -> Vector:
+        return jnp.nan_to_num(jax.grad(self._load)(point))
+
+    def tolerance(self, point: Vector, gradient: Vector) -> Float[Array, ""]:
+        """The utility that she may miss: a tiny share of the money at stake."""
+        eps, upper = float(jnp.finfo(point.dtype).eps), self.bundles.upper
+        spent = (jnp.abs(self.prices) * upper * (point + eps)).sum()
+        return eps**0.73 * (jnp.abs(self.value(point * upper)) + spent) + 1e-30
+
+    def regret(self, point: Vector, gradient: Vector) -> Float[Array, ""]:
+        """A bound on the utility missed, by concavity. A slope within rounding of 0 counts as 0."""
+        upper = self.bundles.upper
+        rounding = 8 * jnp.finfo(point.dtype).eps * jnp.abs(self.prices) * upper
+        slope = jnp.where(jnp.abs(gradient) > rounding, gradient, 0)
+        # Any multiplier on the joint limit gives a bound. Try 0, and the one that fits best.
+        normal = self.normal(point)
+        weight = point * (1 - point) * normal
+        fitted = jnp.nan_to_num(jnp.maximum((weight * slope).sum() / (weight * normal).sum(), 0))
+
+        def bound(multiplier: Array) -> Array:
+            net = slope - multiplier * normal
+            within_box = jnp.where(net > 0, net * (1 - point), -net * point).sum()
+            return within_box + multiplier * (1 - self._load(point))
+
+        return jnp.minimum(bound(jnp.zeros_like(fitted)), bound(fitted))
+
+    def _load(self, point: Vector) -> Float[Array, ""]:
+        return self.bundles.load(point * self.bundles.upper)
+
+
+def maximize(value: Callable[[Vector], Array], prices: Vector, bundles: Bundles) -> Vector:
+    """The bundle with the most value less price, or NaN if neither method can prove one."""
+    problem = _Problem(value, prices, bundles)
+    start = jnp.full_like(prices, 0.5) / jnp.maximum(bundles.load(bundles.upper), 1)
+    point, solved = _ellipsoid(problem, *_interior_point(problem, start))
+    return jnp.where(solved, point * bundles.upper, jnp.nan)
+
+
+def _interior_point(problem: _Problem, start: Vector) -> tuple[Vector, Bool[Array, ""]]:
+    goods, eps = len(start), float(jnp.finfo(start.dtype).eps)
+
+    def step(state: _State) -> _State:
+        point, gradient, duals, barrier, _, count = state
+        slack, normal = problem.slack(point), problem.normal(point)
+
+        def pushed(forces: Array, normal: Vector) -> Vector:
+            return forces[:goods] - forces[goods:-1] - forces[-1] * normal
+
+        def lagrangian(point: Vector) -> Vector:
+            return problem.gradient(point) - duals[-1] * problem.normal(point)
+
+        # Differences, not jax.hessian: an infinite slope at 0 would spread NaN to every entry.
+        nudge = eps**0.5 * 4 * point
+        nearby = jax.vmap(lagrangian)(point[None] - jnp.diag(nudge))
+        bend = (nearby - (gradient - duals[-1] * normal)[None]) / nudge[:, None]
+        # Each pair is measured twice. The larger nudge has less rounding in it.
+        bend = jnp.where(nudge[:, None] >= nudge[None], bend, bend.T)
+        stiffness = duals / slack
+        walls = stiffness[:goods] + stiffness[goods:-1]
+        residual = gradient + pushed(barrier / slack, normal)
+        # The joint limit is added by the Sherman-Morrison formula, as it can dwarf all the rest.
+        plain, along = _solve(bend + jnp.diag(walls), jnp.stack([residual, normal], 1), walls).T
+        move = plain - along * (normal * plain).sum() / (1 / stiffness[-1] + (normal * along).sum())
+        promise = (residual * move).sum()
+        change = jnp.concatenate([move, -move, -(normal * move).sum()[None]])
+
+        def overshoots(length: Array) -> Array:
+            there = point + length * move
+            room = problem.slack(there)
+            slope = problem.gradient(there) + pushed(barrier / room, problem.normal(there))
+            return ~((room.min() > 0) & ((slope * move).sum() >= -promise)) & (length > 0)
+
+        def shorter(length: Array) -> Array:
+            return jnp.where(length > 1e-6, length / 2, 0)
+
+        point += lax.while_loop(overshoots, shorter, _longest(slack, change)) * move
+        dual_move = barrier / slack - duals - stiffness * change
+        duals += _longest(duals, dual_move) * dual_move
+        gradient = problem.gradient(point)
+        tolerance = problem.tolerance(point, gradient)
+        centred = promise < 4 * len(slack) * barrier
+        barrier = jnp.where(
+            centred, jnp.maximum(barrier / 16, tolerance / (8 * len(slack))), barrier
+        )
+        return (
+            point,
+            gradient,
+            duals,
+            barrier,
+            problem.regret(point, gradient) <= tolerance,
+            count + 1,
+        )
+
+    gradient = problem.gradient(start)
+    barrier = (jnp.abs(gradient) * start).mean() / 4 + 1e-30
+    first = start, gradient, barrier / problem.slack(start), barrier, jnp.bool(False), jnp.int32(0)
+    last = lax.while_loop(lambda state: ~state[4] & (state[5] < _NEWTON_STEPS), step, first)
+    return last[0], last[4]
+
+
+def _longest(positive: Float[Array, " n"], change: Float[Array, " n"]) -> Float[Array, ""]:
+    """The longest step, up to 1, that stops short of 0."""
+    return jnp.minimum(1, 0.98 * jnp.where(change < 0, positive / -change, jnp.inf).min())
+
+
+def _solve(
+    matrix: Matrix, sides: Float[Array, "goods k"], least: Vector
+) -> Float[Array, "goods k"]:
+    """Gauss-Jordan elimination with floors on the pivots. LAPACK would loop over the batch."""
+    rows = jnp.arange(len(matrix))[:, None]
+
+    def eliminate(index: Array, table: Array) -> Array:
+        row = table[index][None] / jnp.maximum(table[index, index], least[index])
+        return jnp.where(rows == index, row, table - table[:, index][:, None] * row)
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, sides]))[:, len(matrix) :]
+
+
+def _ellipsoid(
+    problem: _Problem, known: Vector, solved: Bool[Array, ""]
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Halve an ellipsoid that holds the best bundle, until no point in it can be much better."""
+    goods = len(known)
+    size = max(goods, 2)
+    stretch, squeeze = size / (size**2 - 1) ** 0.5, 1 - ((size - 1) / (size + 1)) ** 0.5
+    most = 3 * size * (size + 1) * jnp.finfo(known.dtype).nmant
+
+    def step(state: _State) -> _State:
+        centre, axes, _, count = state
+        slack, gradient = problem.slack(centre), problem.gradient(centre)
+        broken = slack.argmin()
+        wall = jnp.where(
+            jnp.arange(goods) == broken % goods, jnp.where(broken < goods, 1.0, -1.0), 0
+        )
+        inward = jnp.where(broken == 2 * goods, -problem.normal(centre), wall)
+        inside = slack.min() > 0
+        cut = (axes * jnp.where(inside, gradient, inward)[:, None]).sum(0)
+        largest = jnp.maximum(jnp.abs(cut).max(), 1e-35)
+        reach = largest * jnp.linalg.norm(cut / largest)
+        done = inside & (reach <= problem.tolerance(centre, gradient))
+        shift = (axes * (cut / reach)[None]).sum(1)
+        axes = stretch * (axes - squeeze * jnp.outer(shift, cut / reach))
+        return jnp.where(done, centre, centre + shift / (size + 1)), axes, done, count + 1
+
+    def unsettled(state: _State) -> Array:
+        return ~state[2] & (state[3] < most) & jnp.isfinite(state[0]).all()
+
+    axes = jnp.diag(jnp.where(problem.bundles.upper > 0, 0.51 * goods**0.5, 0).astype(known.dtype))
+    first = jnp.where(solved, known, 0.5), axes, solved, jnp.int32(0)
+    centre, _, solved, _ = lax.while_loop(unsettled, step, first)
+    return centre, solved

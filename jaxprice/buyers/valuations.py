@@ -1,0 +1,168 @@
+"""Valuations of divisible goods whose best response in a box is known exactly."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, PyTree
+
+from jaxprice.buyers.divisible import Divisible, parameters, require
+from jaxprice.core import draws
+
+_TINY = 1e-30
+Scalar = Float[Array, ""]
+
+
+class Quadratic(Divisible):
+    """v(x) = sum of `slope * x - curvature * x**2 / 2`.
+
+    Args:
+        slope: A row for each buyer type and a column for each good, or a distribution.
+        curvature: The same, or one number, or one for each good. Above 0.
+        weights: How often each type arrives. Equal by default.
+    """
+
+    def __init__(self, slope: Any, curvature: Any, weights: Any = None) -> None:
+        by_good = {"slope": slope, "curvature": curvature}
+        self.population, self.size, self.goods = parameters(weights, by_good, {})
+        types = self.population.table().types
+        require("slope", types["slope"], True, "finite; use 0 for a good that she never takes")
+        require("curvature", types["curvature"], types["curvature"] > 0, "above 0")
+
+    def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Scalar:
+        return (bundle * (buyer["slope"] - buyer["curvature"] * bundle / 2)).sum()
+
+    def respond_in_box(
+        self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        return jnp.clip((buyer["slope"] - prices) / buyer["curvature"], 0, upper)
+
+
+class CES(Divisible):
+    """v(x) = (sum of `shares * x**rho`) ** (`degree` / `rho`).
+
+    Args:
+        shares: A row for each buyer type and a column for each good, or a distribution. 0 or more.
+        rho: How well the goods stand in for each other, between 0 and 1. One, or one for each type.
+        degree: The returns to scale, between 0 and 1. One, or one for each type.
+        weights: How often each type arrives. Equal by default.
+    """
+
+    def __init__(self, shares: Any, rho: Any, degree: Any, weights: Any = None) -> None:
+        by_buyer = {"rho": rho, "degree": degree}
+        self.population, self.size, self.goods = parameters(weights, {"shares": shares}, by_buyer)
+        types = self.population.table().types
+        require("shares", types["shares"], types["shares"] >= 0, "0 or more")
+        for name in by_buyer:
+            require(name, types[name], (types[name] > 0) & (types[name] < 1), "between 0 and 1")
+
+    def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Scalar:
+        inside = (buyer["shares"] * _power(bundle, buyer["rho"])).sum()
+        return _power(inside, buyer["degree"] / buyer["rho"])
+
+    def respond_in_box(
+        self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        """x = min(upper, (k * shares / prices) ** (1 / (1 - rho))), with k the root below."""
+        shares, rho, degree = buyer["shares"], buyer["rho"], buyer["degree"]
+        wanted = (shares > 0) & (upper > 0)
+        log_shares, power = _log(shares), degree / rho - 1
+        # With t = log(k) / (1 - rho), the log of each quantity is min(cap, t + lean).
+        lean, cap = (log_shares - _log(prices)) / (1 - rho), _log(upper)
+
+        def condition(t: Scalar) -> tuple[Scalar, Scalar]:
+            """log k = log(degree) + (degree / rho - 1) * log(the sum inside v), and its slope."""
+            terms = jnp.where(wanted, jnp.exp(log_shares + rho * jnp.minimum(cap, t + lean)), 0)
+            inside, free = terms.sum(), jnp.where(t + lean < cap, terms, 0).sum()
+            slope = 1 - rho - power * rho * jnp.where(inside > _TINY, free / inside, 0)
+            return (1 - rho) * t - _log(degree) - power * _log(inside), slope
+
+        # The start puts the most wanted good at its cap. One step is exact if no cap binds.
+        start = jnp.where(wanted, cap - lean, 1e4).min() - 1e-2
+        t = _root(condition, start, 1 - rho, 1 - degree)
+        return jnp.where(wanted, jnp.where(t + lean < cap, jnp.exp(t + lean), upper), 0).clip(
+            max=upper
+        )
+
+
+class CobbDouglas(Divisible):
+    """v(x) = `scale` * product of `x**exponents`.
+
+    Args:
+        scale: One positive number, or one for each buyer type.
+        exponents: A row for each buyer type and a column for each good, or a distribution. They
+            are 0 or more, and a row sums to less than 1.
+        weights: How often each type arrives. Equal by default.
+    """
+
+    strongly_concave: ClassVar[bool] = False
+
+    def __init__(self, scale: Any, exponents: Any, weights: Any = None) -> None:
+        by_good, by_buyer = {"exponents": exponents}, {"scale": scale}
+        self.population, self.size, self.goods = parameters(weights, by_good, by_buyer)
+        types = self.population.table().types
+        require("scale", types["scale"], types["scale"] > 0, "above 0")
+        require("exponents", types["exponents"], types["exponents"] >= 0, "0 or more")
+        degree = types["exponents"].sum(1)
+        require("The sum of exponents", degree, (degree > 0) & (degree < 1), "between 0 and 1")
+
+    def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Scalar:
+        exponents = buyer["exponents"]
+        return buyer["scale"] * jnp.where(exponents > 0, _power(bundle, exponents), 1).prod()
+
+    def respond_in_box(
+        self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
+    ) -> Float[Array, " goods"]:
+        """x = min(upper, exponents * v / prices), where v is the value of x itself."""
+        exponents, log_scale = buyer["exponents"], _log(buyer["scale"])
+        lean, cap = _log(exponents) - _log(prices), _log(upper)
+
+        def condition(log_value: Scalar) -> tuple[Scalar, Scalar]:
+            reached = log_scale + (exponents * jnp.minimum(cap, log_value + lean)).sum()
+            return log_value - reached, 1 - jnp.where(log_value + lean < cap, exponents, 0).sum()
+
+        start = log_scale + (exponents * cap).sum()
+        wish = _root(condition, start, 1 - exponents.sum(), jnp.ones_like(start)) + lean
+        # Without one of the goods that she needs, the rest are worth nothing.
+        buys = (exponents > 0) & jnp.all((upper > 0) | (exponents == 0))
+        return jnp.where(buys, jnp.where(wish < cap, jnp.exp(wish), upper), 0).clip(max=upper)
+
+
+def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A free good, or one with a negative price, counts as all but free."""
+    return draws.log(jnp.maximum(x, _TINY))
+
+
+def _power(x: Float[Array, "*shape"], exponent: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """`x**exponent`, with a finite derivative at 0."""
+    return jnp.where(x > 0, jnp.where(x > 0, x, 1) ** exponent, 0)
+
+
+def _root(
+    function: Callable[[Scalar], tuple[Scalar, Scalar]], start: Scalar, one: Scalar, other: Scalar
+) -> Scalar:
+    """The root of a function whose slope lies between two positive numbers, by guarded Newton."""
+    tolerance = float(jnp.finfo(start.dtype).eps) ** (2 / 3)
+
+    def step(state: Any) -> Any:
+        t, low, high, moved, count = state
+        height, slope = function(t)
+        near, far = t - height / one, t - height / other
+        width = high - low
+        low, high = (
+            jnp.maximum(low, jnp.minimum(near, far)),
+            jnp.minimum(high, jnp.maximum(near, far)),
+        )
+        newton = jnp.clip(t - height / slope, low, high)
+        # Kinks where a cap starts to bind can make Newton's method cycle. Bisection ends that.
+        stalled = (count > 3) & (high - low > width / 2) & (jnp.abs(newton - t) > moved / 2)
+        fresh = jnp.where(stalled, (low + high) / 2, newton)
+        return fresh, low, high, jnp.abs(fresh - t), count + 1
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        t, _, _, moved, count = state
+        return (moved > tolerance * (1 + jnp.abs(t) / 64)) & (count < 200)
+
+    wide = jnp.full_like(start, jnp.inf)
+    return lax.while_loop(unsettled, step, (start, -wide, wide, wide, jnp.int32(0)))[0]

@@ -1,0 +1,45 @@
+"""`jax.jit` with the options that suit each platform."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # jaxlib 0.9.2 to 0.10.2 gets the last row of some batched sums wrong with this fusion on.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Blocks already fill the cores, and a tree of windows is slower than one short reduction.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+
+
+def jit(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """Compile for a platform. CPU options go to the CPU only."""
+    return jax.jit(function, compiler_options=_cpu_options() if platform == "cpu" else None)
+
+
+@contextlib.contextmanager
+def exactly() -> Iterator[None]:
+    """Work in float64 on the CPU, whatever the user's settings and accelerator."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """The options that this jaxlib knows. They are not a stable interface."""
+    empty = jax.jit(lambda: None).trace().lower(lowering_platforms=("cpu",))
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            empty.compile(options)
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}

@@ -1,0 +1,141 @@
+"""BunToPrice on its own: prices for a batch of target bundles."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, Policy
+from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.job import make_job
+from jaxprice.engine.progress import progress_bar
+from jaxprice.engine.recording import real_policy, watched_runs
+from jaxprice.engine.result import run_table
+from jaxprice.engine.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
+from jaxprice.evaluation.bundles import require_inducible
+from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.sellers.base import make_plan
+from jaxprice.sellers.owel import BunToPrice
+from jaxprice.sellers.schedule import Schedule
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Induced:
+    """The prices that each run found. One target, given as a list, has no axis of targets."""
+
+    market: Market
+    targets: Float[np.ndarray, "*targets goods"]
+    rounds: int
+    seed: int
+    policy: Policy
+    """By target and run."""
+
+    def __repr__(self) -> str:
+        return f"Induced(shape={self.policy.eta.shape}, rounds={self.rounds})"
+
+    @functools.cached_property
+    def demand(self) -> Float[np.ndarray, "*targets runs goods"]:
+        """The exact mean purchase under each policy."""
+        return evaluate(self.market, self.policy).demand
+
+    @property
+    def distance(self) -> Float[np.ndarray, "*targets runs"]:
+        """From each demand to its target."""
+        return np.linalg.norm(self.demand - self.targets[..., None, :], axis=-1)
+
+    def summary(self) -> Summary:
+        """For each target, the mean prices and demand, and the distance between the two."""
+        runs = counted(self.policy.eta.shape[-1], "run")
+        parts: list[str | Grid] = [
+            f"BunToPrice: {runs} of {counted(self.rounds, 'buyer')}.{noise_of(self.policy)}"
+        ]
+        for index in np.ndindex(self.targets.shape[:-1]):
+            columns = {"price": self.policy.prices[index], "demand": self.demand[index]}
+            means = {name: numbers(column.mean(0)) for name, column in columns.items()}
+            distance = self.distance[index]
+            parts += [
+                Grid({"good": self.market.goods, **means, "target": numbers(self.targets[index])}),
+                f"Distance to the target: {mean_amount(distance)}; at most {distance.max():.3g}.",
+            ]
+        return Summary(*parts)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each target and run."""
+        runs, goods = self.policy.prices.shape[-2:]
+        target, run = np.divmod(np.arange(self.distance.size), runs)
+        by_good = {"price": self.policy.prices, "demand": self.demand}
+        table = run_table(
+            {"distance": self.distance.ravel(), "eta": self.policy.eta.ravel()},
+            {name: column.reshape(-1, goods) for name, column in by_good.items()},
+            self.market.goods,
+        )
+        return table.set_index([target, run]).rename_axis(["target", "run"])
+
+
+def induce(
+    market: Market,
+    targets: Any,
+    *,
+    rounds: int,
+    runs: int = 1,
+    seed: int = 0,
+    cohort: int | None = None,
+    noise: Noise | None = None,
+    eta: float | None = None,
+    restarts: int = 4,
+    schedule: Schedule | None = None,
+    progress: bool | None = None,
+) -> Induced:
+    """Learn prices at which the mean purchase is a target. Costs and supplies play no part.
+
+    Args:
+        targets: One bundle, or a row for each. Run i meets the same buyers under every target.
+        noise: For unit demand, by default Gumbel where the values allow it, and otherwise markup.
+
+    The other arguments are those of `simulate` and `OWel`.
+    """
+    require_market(market)
+    wanted = _targets(targets, market.goods)
+    rows = wanted.reshape(-1, len(market.goods))
+    runs = checks.count("runs", runs, most=max(limits.RUNS // len(rows), 1))
+    watched_runs(runs * len(rows), 1, len(market.goods))
+    if noise is None and market.terms.unit_demand:
+        noise = "markup" if market.buyers.gumbel_fault() and schedule is None else "gumbel"
+    seller = BunToPrice(noise=noise, eta=eta, restarts=restarts, schedule=schedule)
+    smallest = rows.min(0, where=rows > 0, initial=np.inf).clip(max=market.terms.bundles.upper)
+    market = market.with_terms(np.zeros_like(smallest), smallest)
+    job = make_job(market, seller, make_plan(seller, rounds, cohort), seed)
+    for index, row in enumerate(rows):
+        label = f"target {index + 1}" if wanted.ndim > 1 else "this target"
+        require_inducible(market, row, job.noise, label)
+
+    rounds, ids = int(job.plan.rounds), np.tile(np.arange(runs), len(rows))
+    own = np.repeat(rows, runs, axis=0)
+    with progress_bar(len(ids) * rounds, progress) as report:
+        found = run_blocks(
+            job, ids, [rounds], lambda _, policy: policy, own=own, report=report
+        ).last
+    shape = (*wanted.shape[:-1], runs)
+    policy = jax.tree.map(
+        lambda leaf: leaf.reshape(shape + leaf.shape[1:]), real_policy(found, job)
+    )
+    return Induced(market=market, targets=wanted, rounds=rounds, seed=int(seed), policy=policy)
+
+
+def _targets(given: Any, goods: tuple[str, ...]) -> Float[np.ndarray, "*targets goods"]:
+    if hasattr(given, "columns"):
+        return np.array([checks.per_good("target", row, goods) for _, row in given.iterrows()])
+    if checks.is_named(given) or (found := checks.array("targets", given)).ndim < 2:
+        return checks.per_good("target", given, goods)
+    if found.ndim > 2 or not len(found):
+        raise InputError(f"targets has shape {found.shape}. Give one bundle, or a row for each.")
+    return np.array([checks.per_good(f"target {i + 1}", row, goods) for i, row in enumerate(found)])

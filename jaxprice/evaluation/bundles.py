@@ -1,0 +1,83 @@
+"""The paper's functions of a target bundle: VAL, welfare and the dual."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, checked
+from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.evaluation.optimum import Optimum, optimum, utilities
+
+
+def bundle_value(market: Market, bundle: Any) -> float:
+    """VAL: the most value that buyers can get from a mean purchase of at most `bundle`."""
+    return _program(market, _bundle(market, bundle)).welfare
+
+
+def bundle_welfare(market: Market, bundle: Any) -> float:
+    """Welfare as a function of the bundle: its VAL less its cost. It is concave."""
+    return bundle_value(market, bundle) - float(market.cost @ _bundle(market, bundle))
+
+
+def dual(market: Market, bundle: Any, prices: Any) -> float:
+    """g: the buyers' mean utility at `prices`, plus the price of `bundle`. Its minimum is VAL."""
+    target, policy = _bundle(market, bundle), checked(prices, market.terms)
+    if policy.prices.ndim > 1 or policy.noise != "none" or not np.isfinite(policy.prices).all():
+        raise InputError("dual takes one list of finite prices, with no noise.")
+    return float(market.buyers.weights @ utilities(market, policy.prices) + policy.prices @ target)
+
+
+def require_inducible(
+    market: Market, target: Float[np.ndarray, " goods"], noise: Noise, label: str
+) -> None:
+    """Refuse a target that no prices of 0 or more induce, and say why."""
+    if fault := _fault(market, target, noise):
+        raise InputError(f"No prices induce {label}: {fault}")
+
+
+def _fault(market: Market, target: Float[np.ndarray, " goods"], noise: Noise) -> str | None:
+    bundles, goods = market.terms.bundles, market.goods
+    if market.terms.unit_demand and target.sum() >= 1 - 1e-9:
+        return (
+            f"it sums to {target.sum():g}, but a buyer takes one unit at most, and under price "
+            "noise some take nothing. Give shares that sum to less than 1."
+        )
+    if (over := np.flatnonzero(target > bundles.upper)).size:
+        good = over[0]
+        return (
+            f'one buyer can take at most {bundles.upper[good]:g} of "{goods[good]}". Ask for less.'
+        )
+    if bundles.load(target) > 1 + 1e-9:
+        return f"it lies outside the {type(bundles).__name__.lower()} of bundles. Ask for less."
+    if noise == "gumbel":
+        return None
+    best = _program(market, target)
+    # Costs play no part, so a good that the best allocation leaves over is one that is free.
+    if (short := np.flatnonzero(best.demand < target * (1 - 1e-4))).size:
+        good = short[0]
+        return (
+            f'even at a price of 0, buyers take only {best.demand[good]:.4g} of "{goods[good]}" '
+            f"beside the rest of the target, not {target[good]:g}. Ask for less of it."
+        )
+    if noise == "none":
+        demand = evaluate(market.with_terms(market.cost, target), best.prices).demand
+        if np.abs(demand - target).max() > 1e-2 * target.max():
+            mend = (
+                "Add price noise." if market.terms.unit_demand else "Make values strictly concave."
+            )
+            return f"the only prices that could leave buyers tied between bundles. {mend}"
+    return None
+
+
+def _bundle(market: Market, bundle: Any) -> Float[np.ndarray, " goods"]:
+    require_market(market)
+    return checks.per_good("bundle", bundle, market.goods)
+
+
+def _program(market: Market, bundle: Float[np.ndarray, " goods"]) -> Optimum:
+    """The paper's SCP: the market with no costs, and the bundle as its supply."""
+    return optimum(market.with_terms(np.zeros_like(bundle), bundle))

@@ -1,0 +1,92 @@
+"""The best allocation of divisible goods, with a duality gap that proves it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.oracle import Oracle
+from jaxprice.core.errors import ConvergenceError
+from jaxprice.evaluation.dual_solver import Vector, descend, locate, miss, polish
+
+_GAP = 1e-8
+Solution = tuple[Float[np.ndarray, "types goods"], Vector, float, float]
+
+
+class _Dual:
+    """The dual over the goods that are offered. It remembers each point that it was asked about."""
+
+    def __init__(self, market: Market) -> None:
+        self.market, self.offered = market, market.supply > 0
+        self.oracle = Oracle(market.buyers, market.terms.bundles)
+        self.supply = np.minimum(market.supply, 2 * market.terms.bundles.upper)[self.offered]
+        self.points: list[tuple[Vector, float, Vector]] = []
+
+    def allocation(self, margins: Vector) -> tuple[Float[np.ndarray, "types goods"], np.ndarray]:
+        prices = np.full(len(self.offered), np.inf)
+        prices[self.offered] = self.market.cost[self.offered] + margins
+        return self.oracle.respond(prices)
+
+    def __call__(self, margins: Vector) -> tuple[float, Vector]:
+        bought, worth = self.allocation(margins)
+        demand = self.market.buyers.weights @ bought
+        welfare = self.market.buyers.weights @ worth - demand @ self.market.cost
+        self.points.append((margins, welfare, demand[self.offered]))
+        return welfare - margins @ demand[self.offered], demand[self.offered]
+
+    def bound(self, point: tuple[Vector, float, Vector]) -> float:
+        margins, welfare, demand = point
+        return welfare + margins @ (self.supply - demand)
+
+
+def solve(market: Market) -> Solution:
+    """Each type's bundle, the margins, the welfare and the duality gap."""
+    dual = _Dual(market)
+    supply, margins = dual.supply, np.zeros(len(dual.supply))
+    unlimited, demand = dual(margins)
+    if np.any(demand > supply) and unlimited > 0:
+        margins = locate(dual, supply, unlimited / supply)
+        rent = 1e-3 * dual.bound(min(dual.points, key=dual.bound)) / supply
+        scale = np.maximum(market.cost[dual.offered] + margins, rent)
+        margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
+        demand = dual(margins)[1]
+    bound, (_, welfare, _) = dual.bound(dual.points[-1]), dual.points[-1]
+    # Buyers who all take a little less lose no more than their share, by concavity.
+    shrink = 1 / max((demand / supply).max(initial=0), 1)
+    mix = {len(dual.points) - 1: shrink}
+    welfare *= shrink
+    if bound - welfare > _GAP * bound + 1e-14 * unlimited or miss(margins, demand, supply) > 1e-6:
+        mix, welfare = _cutting_planes(dual, unlimited)
+        best = min(dual.points, key=dual.bound)
+        margins, bound = best[0], dual.bound(best)
+    allocation = sum(
+        share * dual.allocation(dual.points[index][0])[0] for index, share in mix.items()
+    )
+    every = np.zeros(len(dual.offered))
+    every[dual.offered] = margins
+    return np.asarray(allocation), every, max(float(welfare), 0.0), max(float(bound - welfare), 0.0)
+
+
+def _cutting_planes(dual: _Dual, unlimited: float) -> tuple[dict[int, float], float]:
+    """The best lottery over the responses seen. Tied buyers need one: no single price will do."""
+    from scipy.optimize import linprog
+
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    for _ in range(200 + 50 * len(dual.supply)):
+        best = min(dual.points, key=dual.bound)
+        bound = max(dual.bound(best), 1e-300)
+        welfare = np.array([point[1] for point in dual.points]) / bound
+        use = np.array([np.append(point[2] / dual.supply, 1) for point in dual.points]).T
+        found = linprog(-welfare, use, np.ones(len(use)), options=tight)
+        if not found.success:
+            break
+        if (1 + found.fun) * bound <= 10 * _GAP * bound + 1e-12 * unlimited:
+            shares = np.maximum(found.x, 0) / max((use @ np.maximum(found.x, 0)).max(), 1)
+            used = {int(index): shares[index] for index in np.flatnonzero(shares)}
+            return used or {0: 0.0}, shares @ welfare * bound
+        margins = np.maximum(-found.ineqlin.marginals[:-1], 0) * bound / dual.supply
+        dual(margins)
+        dual(0.2 * margins + 0.8 * best[0])  # Staying near the best point keeps the method steady.
+    raise ConvergenceError(
+        "The optimum could not be proved to seven digits. Check that the valuation is concave, or "
+        "smooth its kinks."
+    )

@@ -1,0 +1,47 @@
+"""The base prices at which a noisy policy sells exactly the supply of every scarce good."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market
+from jaxprice.core.errors import ConvergenceError
+from jaxprice.core.policy import Noise
+from jaxprice.evaluation.dual_solver import Vector, descend, miss, polish
+from jaxprice.evaluation.shares import shares
+
+
+def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) -> Vector:
+    """Minimize the dual smoothed by the noise, from the plain optimum."""
+    offered, weights = market.supply > 0, market.buyers.weights
+    gains = np.nan_to_num(market.buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)[
+        :, offered
+    ]
+    supply, etas = np.minimum(market.supply[offered], 2), np.full(len(gains), eta)
+
+    def chances(margins: Vector) -> Float[np.ndarray, "types offered"]:
+        row, good, chance = shares(market.buyers, noise, gains - margins, etas, etas)
+        table = np.zeros_like(gains)
+        table[row, good] = chance
+        return table
+
+    def dual(margins: Vector) -> tuple[float, Vector]:
+        table, best = chances(margins), (gains - margins).max(1, initial=0)
+        # A buyer's mean utility, noise included, follows from the chance of her likeliest option.
+        if noise == "markup":
+            utility = best - eta * table.max(1)
+        else:
+            utility = best - eta * np.log(np.maximum(table.max(1), 1 - table.sum(1)))
+        return weights @ (utility - level), weights @ table
+
+    every = np.zeros_like(start)
+    if not offered.any():
+        return every
+    margins, scale = start[offered], eta * np.sqrt(supply.max() / supply)
+    # Utility is counted from the start, so that its changes are not lost beside its size.
+    level = (gains - margins).max(1, initial=0) + margins @ supply - eta
+    for _ in range(4):
+        margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
+        if miss(margins, dual(margins)[1], supply) <= 1e-6:
+            every[offered] = margins
+            return every
+    raise ConvergenceError(f"The smoothed optimum did not converge at eta {eta:g}. Raise eta.")

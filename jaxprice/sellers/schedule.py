@@ -1,0 +1,179 @@
+"""The paper's own counts and step sizes, with the corrections that docs/paper.md lists."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.terms import Terms
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """What the paper's theorems assume and promise.
+
+    For unit demand, leave out `lambda_`, `beta` and `sigma`: they follow from the Gumbel noise.
+
+    Args:
+        epsilon: For BunToPrice, how near the target the mean purchase must come.
+        alpha: For OWel, the welfare per buyer that may be lost.
+        delta: The chance of failing.
+        lambda_: With `beta`, Hoelder continuity: |v(x) - v(y)| <= lambda_ * |x - y|_1 ** beta.
+        beta: From 0 to 1.
+        sigma: Every valuation is this strongly concave.
+        radius: R, the length of the longest bundle. By default, that of the market's.
+        price_ceiling: A bound on the prices that induce targets. OWel needs one if beta <= 4/5.
+    """
+
+    delta: float
+    epsilon: float | None = None
+    alpha: float | None = None
+    lambda_: float | None = None
+    beta: float | None = None
+    sigma: float | None = None
+    radius: float | None = None
+    price_ceiling: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, given in vars(self).items():
+            if given is not None:
+                checks.number(name, given)
+        checks.number("delta", self.delta, below=1)
+        if (self.epsilon is None) == (self.alpha is None):
+            raise InputError(
+                "Give a schedule epsilon, for BunToPrice, or alpha, for OWel: one only."
+            )
+        if self.beta is not None and self.beta > 1:
+            raise InputError(f"beta is {self.beta:g}. It must be above 0 and at most 1.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Counts:
+    """What a schedule comes to on one market."""
+
+    rounds: int
+    """All the buyers that it needs."""
+    restarts: int
+    """T0, in each BunToPrice."""
+    descent: int
+    """T1, the steps of each restart."""
+    validation: int
+    """T2, the buyers who test each restart."""
+    ascent: int
+    """T, OWel's steps. 0 for BunToPrice alone."""
+    epsilon: float
+    eta: float
+    xi: float
+    price_radius: float
+    """sqrt(d) * L."""
+    price_step: float
+    target_step: float
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constants:
+    goods: int
+    lambda_: float
+    beta: float
+    sigma: float
+    radius: float
+
+    def price_bound(self, epsilon: float) -> float:
+        """L."""
+        strength = 4 * self.goods / (epsilon**2 * self.sigma)
+        return self.lambda_ ** (1 / self.beta) * strength ** ((1 - self.beta) / self.beta)
+
+
+def counts(schedule: Schedule, terms: Terms, eta: float | None) -> Counts:
+    """The counts for these terms. `eta` is for BunToPrice on unit demand; OWel sets its own."""
+    alpha, goods = schedule.alpha, len(terms.cost)
+    if terms.unit_demand and alpha is not None:
+        if eta is not None:
+            raise InputError("On a schedule, OWel sets eta from alpha. Leave eta out.")
+        eta, alpha = alpha / (2 * math.log(goods + 1)), alpha / 2
+    constants = _constants(schedule, terms, eta)
+    try:
+        steps, epsilon, xi, target_step = 0, schedule.epsilon or 0.0, 0.0, 0.0
+        if alpha is not None:
+            steps, epsilon, xi, target_step = _ascent(schedule, constants, terms, alpha)
+        delta, size, radius = schedule.delta / (steps + 1), constants.goods, constants.radius
+        # The descent runs at a quarter of epsilon, to leave room for errors of validation.
+        bound = constants.price_bound(epsilon / 4)
+        restarts = math.ceil(math.log2(2 / delta))
+        descent = math.ceil(
+            16384 * size * (bound * radius / constants.sigma) ** 2 / (epsilon / 4) ** 4
+        )
+        validation = math.ceil(
+            16 * size * (radius / epsilon) ** 2 * math.log(4 * size * restarts / delta)
+        )
+    except (OverflowError, ZeroDivisionError):
+        raise InputError(
+            "This schedule needs over 1e300 rounds. Run on a budget instead."
+        ) from None
+    return Counts(
+        rounds=(steps + 1) * restarts * (descent + validation),
+        restarts=restarts,
+        descent=descent,
+        validation=validation,
+        ascent=steps,
+        epsilon=epsilon,
+        eta=eta or 0.0,
+        xi=xi,
+        price_radius=math.sqrt(size) * bound,
+        price_step=math.sqrt(size) * bound / (radius * math.sqrt(descent)),
+        target_step=target_step,
+    )
+
+
+def _constants(schedule: Schedule, terms: Terms, eta: float | None) -> _Constants:
+    goods, lambda_, beta, sigma = len(terms.cost), schedule.lambda_, schedule.beta, schedule.sigma
+    if not terms.unit_demand:
+        if lambda_ is None or beta is None or sigma is None:
+            raise InputError(
+                "A schedule for divisible goods needs lambda_, beta and sigma. Give them."
+            )
+        upper = terms.bundles.upper
+        longest = np.linalg.norm(upper) if terms.bundles.load(upper) == 0 else upper.max()
+        return _Constants(goods, lambda_, beta, sigma, schedule.radius or float(longest))
+    if eta is None:
+        raise InputError("On a schedule, BunToPrice needs eta for unit demand. Give one.")
+    holder = lambda_ or eta * math.sqrt(goods + 1) + float(terms.max_value)
+    return _Constants(goods + 1, holder, beta or 0.5, sigma or eta, schedule.radius or 1.0)
+
+
+def _ascent(
+    schedule: Schedule, constants: _Constants, terms: Terms, alpha: float
+) -> tuple[int, float, float, float]:
+    """OWel's steps, the accuracy of each, the margin of S_xi and the step size."""
+    size, beta, radius = constants.goods, constants.beta, constants.radius
+    cost, reach = terms.cost + terms.origin, np.minimum(terms.supply, terms.bundles.upper)
+    loss_rate = constants.lambda_ * size**beta + math.sqrt(size) * float(np.linalg.norm(cost))
+    xi = min(
+        (alpha / (4 * loss_rate)) ** (1 / beta),
+        float(reach.min(where=reach > 0, initial=radius)) / 4,
+    )
+    ceiling = schedule.price_ceiling or (float(terms.max_value) if terms.unit_demand else None)
+    if ceiling is not None:
+        diameter = math.sqrt(2) if terms.unit_demand else float(np.linalg.norm(reach)) or radius
+        gradient = float(np.linalg.norm(np.maximum(ceiling - cost, cost)))
+        steps = math.ceil((4 * diameter * gradient / alpha) ** 2)
+        epsilon = min(xi, alpha / (4 * gradient * math.sqrt(steps)))
+        return steps, epsilon, xi, diameter / (gradient * math.sqrt(steps))
+    if beta <= 0.8:
+        raise InputError(
+            f"OWel's schedule exists only for beta above 4/5, not {beta:g}, unless prices have a "
+            "known ceiling. Give price_ceiling, or run on a budget of rounds."
+        )
+    bound = math.sqrt(size) * constants.price_bound(1.0)
+    epsilon = min(xi, (alpha**2 / (16 * radius * bound**2)) ** (beta / (5 * beta - 4)))
+    gradient = math.sqrt(size) * constants.price_bound(epsilon)
+    steps = math.ceil((4 * radius * gradient / alpha) ** 2)
+    return steps, epsilon, xi, radius / (gradient * math.sqrt(steps))
+
+
+def magnitude(rounds: int) -> str:
+    """A count of any size, as text."""
+    digits = str(rounds)
+    return f"{rounds:,}" if len(digits) < 13 else f"{digits[0]}.{digits[1]}e{len(digits) - 1}"

@@ -1,0 +1,113 @@
+"""BunToPrice and OWel as the paper runs them: constant steps, cold starts, plain averages."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.record import AnyArray, Record, select
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.descent import Descent, Walk
+from jaxprice.sellers.interface import Plan
+from jaxprice.sellers.nested import Ascent, Climb, Timetable
+from jaxprice.sellers.schedule import Counts, magnitude
+from jaxprice.sellers.search import Search
+
+
+class _Memory(Record):
+    prices: Float[Array, " goods_and_nothing"]
+    drift: Float[Array, " goods"]  # The sum of prices less their average, since the last review.
+    origin: Float[Array, " goods"]
+
+
+class Steady(Descent):
+    """Constant steps within the non-negative part of a ball. Under noise, "nothing" is priced."""
+
+    rate: Float[AnyArray, ""] = 0.0
+    radius: Float[AnyArray, ""] = 0.0
+
+    def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
+        walk = super().start(terms, target)
+        return self.resumed(walk.replace(memory=_Memory(target, target, terms.origin)), target)
+
+    def resumed(self, walk: Walk, target: Float[Array, " goods"]) -> Walk:
+        prices = self._projected(jnp.ones(len(target) + 1))
+        memory = walk.memory.replace(prices=prices, drift=jnp.zeros_like(target))
+        anchor = prices[:-1] - prices[-1] - memory.origin
+        return self.cleared(walk).replace(
+            target=target,
+            anchor=anchor,
+            step=jnp.full_like(target, self.rate),
+            average=Policy(anchor, self.noise, walk.eta),
+            age=jnp.zeros_like(walk.age),
+            memory=memory,
+        )
+
+    def policy(self, walk: Walk) -> Policy:
+        return Policy(walk.anchor, self.noise, walk.eta)
+
+    def observe(
+        self, walk: Walk, bought: Float[Array, "cohort goods"], served: Bool[Array, " cohort"]
+    ) -> Walk:
+        buyers, memory = served.sum(dtype=bought.dtype), walk.memory
+        surplus = bought.sum(0) - buyers * walk.target
+        prices = self._projected(memory.prices + self.rate * jnp.append(surplus, -surplus.sum()))
+        drift = memory.drift + buyers * (walk.anchor - walk.average.prices)
+        moved = prices[:-1] - prices[-1] - memory.origin, memory.replace(prices=prices, drift=drift)
+        # Validation sets the step to 0.
+        anchor, memory = select(walk.step[0] > 0, moved, (walk.anchor, memory))
+        return super().observe(walk, bought, served).replace(anchor=anchor, memory=memory)
+
+    def review(self, walk: Walk, rounds: Int[AnyArray, ""]) -> Walk:
+        age = walk.age + walk.seen.astype(walk.age.dtype)
+        prices = walk.average.prices + walk.memory.drift / jnp.maximum(age, 1)
+        memory = walk.memory.replace(drift=jnp.zeros_like(prices))
+        average = walk.average.replace(prices=prices)
+        return self.cleared(walk).replace(average=average, age=age, memory=memory)
+
+    def _projected(self, prices: Float[Array, " n"]) -> Float[Array, " n"]:
+        prices = jnp.maximum(prices, 0)
+        if self.noise == "none":
+            prices = jnp.where(jnp.arange(len(prices)) < len(prices) - 1, prices, 0)
+        return prices / jnp.maximum(jnp.linalg.norm(prices) / self.radius, 1)
+
+
+class SteadyAscent(Ascent):
+    """Constant steps with Euclidean projection."""
+
+    rate: Float[AnyArray, ""]
+
+    def first(self, terms: Terms) -> Float[Array, " goods"]:
+        return terms.bundles.project_within(terms.reach / 2, terms.supply, self.margin)
+
+    def step(self, state: Climb, gradient: Float[Array, " goods"]) -> Climb:
+        terms, point = state.terms, state.target + self.rate * gradient
+        return state.replace(target=terms.bundles.project_within(point, terms.supply, self.margin))
+
+    def weight(self, count: Float[Array, ""]) -> Float[Array, ""]:
+        return 1 / count
+
+
+def fitted(counts: Counts, plan: Plan) -> Plan:
+    """The plan cut down to the schedule. Each step gives each restart one buyer."""
+    if counts.rounds > int(plan.rounds):
+        raise InputError(
+            f"The paper's schedule needs {magnitude(counts.rounds)} rounds, and the budget is "
+            f"{int(plan.rounds):,}. Loosen it, or leave it out to run on the budget."
+        )
+    rounds = plan.rounds if plan.stock is not None else np.asarray(counts.rounds, np.int32)
+    return plan.replace(rounds=rounds, cohort=1 if plan.cohort == 1 else counts.restarts)
+
+
+def layers(counts: Counts, noise: Noise, plan: Plan) -> tuple[Search, Timetable]:
+    """The search and its timetable."""
+    if counts.eta and noise != "gumbel":
+        raise InputError("The paper's schedule is for Gumbel noise. Leave the noise out.")
+    eta, rate, radius = map(np.asarray, (counts.eta, counts.price_step, counts.price_radius))
+    rule = Steady(noise, eta, below_cost=True, rate=rate, radius=radius)
+    descent = counts.restarts * counts.descent
+    length = descent + counts.restarts * counts.validation
+    times = counts.ascent, descent, length, descent, plan.rounds
+    return Search(rule, counts.restarts, plan.cohort), Timetable.of(*times)
