@@ -18,14 +18,17 @@ if TYPE_CHECKING:
     from jaxprice.core.policy import Policy
     from jaxprice.core.terms import Terms
     from jaxprice.engine.induce import induce
+    from jaxprice.engine.regret import regret
     from jaxprice.engine.result import Result
     from jaxprice.engine.schedules import schedule_cost
+    from jaxprice.engine.sell import sell
     from jaxprice.engine.simulate import simulate
     from jaxprice.evaluation.bundles import bundle_value, bundle_welfare, dual
     from jaxprice.evaluation.evaluate import evaluate
     from jaxprice.evaluation.optimum import optimum, smoothed_optimum
     from jaxprice.files.markets import read_market
     from jaxprice.sellers.baselines import AtCost, FixedPolicy
+    from jaxprice.sellers.commit import LearnThenCommit
     from jaxprice.sellers.dual_descent import DualDescent
     from jaxprice.sellers.interface import Observation, Offer, Plan, Seller
     from jaxprice.sellers.owel import BunToPrice, OWel
@@ -45,6 +48,7 @@ __all__ = [
     "DualDescent",
     "FixedPolicy",
     "InputError",
+    "LearnThenCommit",
     "LogNormal",
     "Logit",
     "Market",
@@ -70,7 +74,9 @@ __all__ = [
     "induce",
     "optimum",
     "read_market",
+    "regret",
     "schedule_cost",
+    "sell",
     "simulate",
     "smoothed_optimum",
 ]
@@ -87,14 +93,17 @@ _HOMES = {
     "core.policy": "Policy",
     "core.terms": "Terms",
     "engine.induce": "induce",
+    "engine.regret": "regret",
     "engine.result": "Result",
     "engine.schedules": "schedule_cost",
+    "engine.sell": "sell",
     "engine.simulate": "simulate",
     "evaluation.bundles": "bundle_value bundle_welfare dual",
     "evaluation.evaluate": "evaluate",
     "evaluation.optimum": "optimum smoothed_optimum",
     "files.markets": "read_market",
     "sellers.baselines": "AtCost FixedPolicy",
+    "sellers.commit": "LearnThenCommit",
     "sellers.dual_descent": "DualDescent",
     "sellers.interface": "Observation Offer Plan Seller",
     "sellers.owel": "BunToPrice OWel",

@@ -20,6 +20,12 @@ class Sum(Record):
     def zeros(cls, shape: tuple[int, ...] = ()) -> Self:
         return cls(jnp.zeros(shape), jnp.zeros(shape))
 
+    @classmethod
+    def of(cls, number: Float[np.ndarray, "*shape"]) -> Self:
+        """A float64 number, split so that none of it is lost in float32."""
+        high = number.astype(np.float32).astype(np.float64)
+        return cls(high, number - high)
+
     def add(self, term: Float[Array, "*shape"]) -> Self:
         """Knuth's two-sum: what rounding drops from `high` goes to `low`."""
         rounded = self.high + term

@@ -12,6 +12,7 @@ from jaxprice.core import draws
 from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.staging import stage
+from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
 from jaxprice.engine.schedules import require_schedule_exists
 from jaxprice.sellers.base import BaseSeller
@@ -30,6 +31,7 @@ class Job(Record):
     """The goods that are ever on the shelf. None when all are."""
     first_round: UInt32[AnyArray, ""]
     """Where this job starts in each run's stream of draws."""
+    stock: Sum | None
     noise: Noise = eqx.field(static=True)
     halts: bool = eqx.field(static=True, default=False)
 
@@ -82,5 +84,6 @@ def make_job(
         keys,
         None if offered.all() else offered,
         np.asarray(first_round, np.uint32),
+        None if plan.stock is None else Sum.of(plan.stock),
         offer.noise,
     )

@@ -1,6 +1,6 @@
 """Which rounds are recorded, for how many runs, and the policies as the user gets them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ POINTS = 24
 _HISTORY_CELLS = 2**23
 
 
-def recorded_rounds(record: Any, rounds: int) -> list[int]:
+def recorded_rounds(
+    record: Any, rounds: int, spacing: Callable[..., Any] = np.geomspace
+) -> list[int]:
     """The rounds that a curve passes through. The last round always is one."""
     if isinstance(record, Iterable) and not isinstance(record, str):
         chosen = {checks.count("A recorded round", point, most=rounds) for point in record}
     else:
         points = checks.count("record", POINTS if record is None else record, most=100_000)
-        chosen = set(np.geomspace(rounds, max(1, min(100, rounds // 100)), points).round().tolist())
+        chosen = set(spacing(rounds, max(1, min(100, rounds // 100)), points).round().tolist())
     return sorted({int(point) for point in chosen} | {rounds})
 
 

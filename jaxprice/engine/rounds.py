@@ -1,5 +1,7 @@
 """The compiled loop: a block of runs, advanced through a chunk of rounds."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,10 @@ from jaxtyping import Bool, Int, PyTree, UInt32
 
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record, when
+from jaxprice.core.sums import Sum
 from jaxprice.engine.job import Job
-from jaxprice.engine.visit import Arrival, Lot, arrive, draw_lot, visit
+from jaxprice.engine.stock import Books
+from jaxprice.engine.visit import Arrival, Lot, Visit, arrive, draw_lot, visit
 from jaxprice.sellers.interface import Observation
 
 
@@ -17,6 +21,7 @@ class Run(Record):
     """What changes in one run."""
 
     state: PyTree
+    books: Books | None
     failed: Bool[AnyArray, ""] | None
     """Whether a buyer's purchase could not be found, where that can happen."""
 
@@ -36,7 +41,8 @@ def begin(job: Job, ids: UInt32[Array, " runs"], own: PyTree) -> Block:
 
     def start(own: PyTree) -> Run:
         state = job.seller.start(job.terms, job.plan, own)
-        return Run(state, jnp.bool(False) if job.may_fail else None)
+        books = None if job.stock is None else Books.open(len(job.terms.cost))
+        return Run(state, books, jnp.bool(False) if job.may_fail else None)
 
     runs = jax.vmap(start, axis_size=len(ids))(own)
     # A weakly typed leaf would turn strong in the first chunk, and compile a second time.
@@ -99,16 +105,34 @@ def _step(
         prices=jnp.broadcast_to(offer.policy.prices, shape),
         eta=jnp.broadcast_to(offer.policy.eta, shape[:1]),
     )
-    visits = jax.vmap(lambda arrival, policy: visit(job, arrival, policy, None))(arrivals, policies)
+    books, left = run.books, None
+    if books is None or job.stock is None:
+        visits = jax.vmap(functools.partial(visit, job, available=None))(arrivals, policies, served)
+    else:
+        # The places take their turns at the shelf, so that the last unit is sold only once.
+        turn = functools.partial(_turn, job, job.stock)
+        books, visits = lax.scan(turn, books, (arrivals, policies, served))
+        left = books.available(job.stock, job.terms)
     chex.assert_shape([visits.posted, visits.bought], shape)
     observation = Observation(
         posted=visits.posted,
-        bought=jnp.where(served[:, None], visits.bought, 0),
-        served=served,
+        bought=visits.bought,
+        served=visits.served,
         on_shelf=visits.on_shelf,
         tag=offer.tag,
-        stock_left=None,
+        stock_left=left,
         rounds_left=job.plan.rounds - done,
     )
-    failed = None if run.failed is None else run.failed | jnp.isnan(observation.bought).any()
-    return Run(job.seller.update(run.state, observation), failed)
+    failed = None if run.failed is None else run.failed | jnp.isnan(visits.bought).any()
+    return Run(job.seller.update(run.state, observation), books, failed)
+
+
+def _turn(
+    job: Job, stock: Sum, books: Books, place: tuple[Arrival, Policy, Bool[Array, ""]]
+) -> tuple[Books, Visit]:
+    arrival, policy, served = place
+    if job.halts:
+        served &= ~books.gone.any()
+    available = books.available(stock, job.terms)
+    seen = visit(job, arrival, policy, served, available)
+    return books.enter(seen.bought, seen.posted, seen.worth, available, served), seen

@@ -61,7 +61,9 @@ def numbers(values: Float[np.ndarray, " rows"]) -> list[str]:
 def amount(value: Float[np.ndarray, ""] | float) -> str:
     """At least four significant digits, with no exponent in the everyday range."""
     value = float(value)
-    if value == 0 or not 1e-5 <= abs(value) < 1e15:
+    if value.is_integer() and abs(value) < 1e15:
+        return f"{value:z,.0f}"
+    if not 1e-5 <= abs(value) < 1e15:
         return f"{value:.4g}"
     return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"
 

@@ -36,6 +36,7 @@ class Visit(Record):
     posted: Float[Array, " goods"]
     bought: Float[Array, " goods"]
     on_shelf: Bool[Array, " goods"]
+    served: Bool[Array, ""]
     worth: Float[Array, ""]
     """The value of the purchase, less the origin. It goes to the books and never to the seller."""
 
@@ -58,7 +59,11 @@ def arrive(job: Job, lot: Lot) -> Arrival:
 
 
 def visit(
-    job: Job, arrival: Arrival, policy: Policy, available: Float[Array, " goods"] | None
+    job: Job,
+    arrival: Arrival,
+    policy: Policy,
+    served: Bool[Array, ""],
+    available: Float[Array, " goods"] | None,
 ) -> Visit:
     """Post the policy's prices to one buyer, who can take no more than is `available`."""
     terms = job.terms
@@ -77,7 +82,9 @@ def visit(
         posted, bundles = prices, terms.bundles.replace(upper=upper)
         bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer)
     posted = jnp.where(on_shelf, posted, terms.max_value - terms.origin)
-    return Visit(posted, bought, on_shelf, worth)
+    return Visit(
+        posted, jnp.where(served, bought, 0), on_shelf, served, jnp.where(served, worth, 0)
+    )
 
 
 def _take_one(

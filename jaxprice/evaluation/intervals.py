@@ -40,3 +40,15 @@ def from_moments(
         return Interval(mean, None, None)
     half = stdtrit(runs - 1, 0.975) * deviation / np.sqrt(runs)
     return Interval(mean, mean - half, mean + half)
+
+
+def growth_exponent(
+    sizes: Float[np.ndarray, " sizes"], samples: Float[np.ndarray, "sizes runs"]
+) -> Interval | None:
+    """The least-squares slope of log mean against log size. Run i may be paired across sizes."""
+    means, logs = samples.mean(1), np.log(sizes)
+    if means.min() <= 0:
+        return None
+    weights = (logs - logs.mean()) / (logs.var() * len(logs))
+    # To first order, the slope is a mean over runs of this (the delta method).
+    return interval(weights @ np.log(means) + (weights / means) @ (samples - means[:, None]))

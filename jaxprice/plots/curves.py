@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxprice.evaluation.intervals import interval
+from jaxprice.evaluation.intervals import growth_exponent, interval
 from jaxprice.plots.figure import legend, panels
 
 Samples: TypeAlias = Float[np.ndarray, "points runs"]
@@ -38,6 +38,41 @@ def convergence(curves: Mapping[str, Pair], at_cost: tuple[Any, Any] | None = No
     right.set_title("excess: demand beyond supply", loc="left")
     legend(figure, entries)
     return figure
+
+
+def regret_over_time(curves: Mapping[str, Pair]) -> Figure:
+    """Cumulative regret and overselling within one sale, side by side."""
+    figure, (left, right) = _regret_panels(curves, "buyers so far")
+    left.set_title("cumulative regret (money)", loc="left")
+    right.set_title("cumulative overselling (units ahead of supply)", loc="left")
+    return figure
+
+
+def regret_by_horizon(curves: Mapping[str, Pair]) -> Figure:
+    """Total regret and peak overselling against the horizon, on logarithmic axes."""
+    named = {}
+    for name, (horizons, regret, peak) in curves.items():
+        fit = None if regret is None else growth_exponent(horizons, regret)
+        named[name if fit is None else f"{name}, exponent {fit.mean:.2f}"] = horizons, regret, peak
+    figure, (left, right) = _regret_panels(named, "horizon")
+    for panel, title in ((left, "regret (money)"), (right, "peak overselling (units)")):
+        means = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
+        panel.set(xscale="log", yscale="log" if means.min() > 0 else "linear")
+        panel.set_title(title, loc="left")
+    return figure
+
+
+def _regret_panels(curves: Mapping[str, Pair], label: str) -> tuple[Figure, Any]:
+    figure, axes = panels(2)
+    entries = {}
+    for index, (name, (rounds, regret, overselling)) in enumerate(curves.items()):
+        if regret is not None:
+            _band(axes[0], rounds, regret, index, floor=-np.inf)
+        entries[name] = _band(axes[1], rounds, overselling, index, floor=0)
+    for panel in axes:
+        panel.set_xlabel(label)
+    legend(figure, entries)
+    return figure, axes
 
 
 def _band(

@@ -1,0 +1,56 @@
+"""`jaxprice sell`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import jaxprice as jp
+from jaxprice.cli import options
+from jaxprice.cli.output import print_json, rows, save_plot
+from jaxprice.core.errors import InputError
+
+
+@options.takes_market
+def sell(
+    market: Any,
+    horizon: Annotated[int, options.count("Buyers in all. The stock is this times the supply.")],
+    seller: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="dual-descent (the default), owel or at-cost."),
+    ] = None,
+    prices: Annotated[
+        str | None, typer.Option(metavar="X[,X..]", help="Post these fixed prices instead.")
+    ] = None,
+    commit_after: Annotated[
+        int | None, options.count("Learn from this many buyers, then keep the prices.")
+    ] = None,
+    stockout: Annotated[
+        str, typer.Option(metavar="RULE", help="When a good runs out: withdraw it, or halt.")
+    ] = "withdraw",
+    runs: options.Runs = 8,
+    cohort: Annotated[int, options.count("Buyers served before the seller reacts.")] = 1,
+    seed: options.Seed = 0,
+    noise: options.NoiseName = None,
+    eta: options.Eta = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+) -> None:
+    """Sell a finite stock, which learning uses up too."""
+    if prices is None:
+        chosen = options.seller_from(seller or "dual-descent", noise=noise, eta=eta)
+    elif seller is None:
+        kind: Any = noise or ("none" if eta is None else "markup")
+        chosen = jp.FixedPolicy(jp.Policy(options.numbers("--prices", prices), kind, eta or 0.0))
+    else:
+        raise InputError("--prices takes the place of --seller. Leave one of them out.")
+    if commit_after is not None:
+        chosen = jp.LearnThenCommit(chosen, commit_after)
+    settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
+    sale = jp.sell(market, chosen, horizon=horizon, record=None if plot else 1, **settings)
+    if json:
+        names = ("welfare", "sold", "rounds", "revenue", "share", "ran_out")
+        each = rows(runs, **{name: getattr(sale, name) for name in names})
+        print_json({"goods": market.goods, "bound": sale.bound, "stock": sale.stock, "runs": each})
+    else:
+        print(sale.summary())
+    save_plot(sale, plot)

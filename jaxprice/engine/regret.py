@@ -1,0 +1,84 @@
+"""How regret grows with the horizon."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.market import Market
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy
+from jaxprice.engine.sell import Stockout, sell
+from jaxprice.engine.summary import Grid, Summary, mean_amount
+from jaxprice.evaluation.intervals import Interval, growth_exponent
+from jaxprice.sellers.interface import Seller
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Regret:
+    """One sale for each horizon."""
+
+    seller: Any
+    horizons: Int[np.ndarray, " horizons"]
+    regret: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
+    """The bound less the total welfare."""
+    overselling: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
+    """The most units by which sales were ever seen to run ahead of the supply."""
+
+    @property
+    def exponent(self) -> Interval | None:
+        """The a of regret ~ T**a, as `.mean`, `.low` and `.high`. None if a mean is 0 or less."""
+        return growth_exponent(self.horizons, self.regret)
+
+    def summary(self) -> Summary:
+        """Regret beside overselling for each horizon, and the fitted exponent."""
+        table = {
+            "horizon": [f"{horizon:,}" for horizon in self.horizons],
+            "regret": [mean_amount(row) for row in self.regret],
+            "peak overselling": [mean_amount(row) for row in self.overselling],
+        }
+        fit = "No exponent fits, as some mean regret is not above 0. More runs may give one."
+        if self.exponent is not None:
+            fit = f"Regret grows as T to the power {self.exponent.show('{:.2f}'.format)}."
+        return Summary(Grid(table), fit)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Regret and overselling against the horizon, side by side. `path` saves the figure."""
+        from jaxprice.plots.curves import regret_by_horizon
+        from jaxprice.plots.figure import saved
+
+        curves = {type(self.seller).__name__: (self.horizons, self.regret, self.overselling)}
+        return saved(regret_by_horizon(curves), path)
+
+
+def regret(
+    market: Market,
+    seller: Seller | Policy | None = None,
+    *,
+    horizons: Sequence[int],
+    runs: int = 64,
+    seed: int = 0,
+    stockout: Stockout = "withdraw",
+    cohort: int = 1,
+    progress: bool | None = None,
+) -> Regret:
+    """`sell` at each of several horizons, and fit the exponent of regret in the horizon."""
+    listed = horizons if isinstance(horizons, Iterable) else [horizons]
+    chosen = sorted({checks.count("horizon", horizon, most=limits.ROUNDS) for horizon in listed})
+    if len(chosen) < 2:
+        raise InputError("An exponent needs two horizons or more, such as [1_000, 10_000].")
+    settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
+    sales = [sell(market, seller, horizon=T, progress=progress, **settings) for T in chosen]
+    return Regret(
+        seller=sales[0].seller,
+        horizons=np.array(chosen),
+        regret=np.array([sale.bound - sale.welfare for sale in sales]),
+        overselling=np.array([sale.overselling.max(0) for sale in sales]),
+    )

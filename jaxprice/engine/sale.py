@@ -1,0 +1,190 @@
+"""What selling a stock returns."""
+
+import dataclasses
+import functools
+import os
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.market import Market
+from jaxprice.core.errors import ConvergenceError
+from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Terms
+from jaxprice.core.versions import versions
+from jaxprice.engine.result import run_table
+from jaxprice.engine.stock import Books
+from jaxprice.engine.summary import Grid, Summary, amount, counted, mean_amount, mean_share, numbers
+from jaxprice.evaluation.optimum import optimum
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class Totals:
+    """The books in float64 and in the user's money."""
+
+    welfare: Float[np.ndarray, "*runs"]
+    revenue: Float[np.ndarray, "*runs"]
+    sold: Float[np.ndarray, "*runs goods"]
+    ran_out: Float[np.ndarray, "*runs goods"]
+    served: Int[np.ndarray, "*runs"]
+
+    @classmethod
+    def of(cls, books: Books, terms: Terms) -> Self:
+        sold = books.sold.total()
+        welfare = books.worth.total() - sold @ terms.cost
+        revenue = books.paid.total() + sold @ terms.origin
+        if not np.isfinite([welfare, revenue]).all():
+            raise ConvergenceError("The seller posted a price that is NaN. Check its update.")
+        return cls(welfare, revenue, sold, np.where(books.gone, books.lasted, np.inf), books.served)
+
+
+def overselling(
+    sold: Float[np.ndarray, "points runs goods"],
+    rounds: Int[np.ndarray, " points"],
+    supply: Float[np.ndarray, " goods"],
+) -> Float[np.ndarray, "points runs"]:
+    """Units sold beyond the supply of the rounds so far, summed over goods."""
+    return np.maximum(sold - rounds[:, None, None] * supply, 0).sum(-1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Sale:
+    """What each run really sold and earned."""
+
+    market: Market
+    seller: Any
+    horizon: int
+    stockout: str
+    seed: int
+    stock: Float[np.ndarray, " goods"]
+    """The opening stock."""
+    policy: Policy
+    """Each run's last recommendation."""
+    recorded: Int[np.ndarray, " points"]
+    """The rounds at which the curves have points."""
+    _last: Totals
+    _history: Totals
+
+    def __repr__(self) -> str:
+        return f"Sale({type(self.seller).__name__}, runs={self.runs}, horizon={self.horizon})"
+
+    @property
+    def runs(self) -> int:
+        return len(self.welfare)
+
+    @functools.cached_property
+    def bound(self) -> float:
+        """The horizon times the optimum. No seller earns more in expectation; a lucky run may."""
+        return self.horizon * optimum(self.market).welfare
+
+    @property
+    def welfare(self) -> Float[np.ndarray, " runs"]:
+        """The total value of what was sold, less its cost."""
+        return self._last.welfare
+
+    @property
+    def share(self) -> Float[np.ndarray, " runs"] | None:
+        """Welfare as a share of the bound. None if that is 0."""
+        return self.welfare / self.bound if self.bound > 0 else None
+
+    @property
+    def revenue(self) -> Float[np.ndarray, " runs"]:
+        """All that buyers paid."""
+        return self._last.revenue
+
+    @property
+    def sold(self) -> Float[np.ndarray, "runs goods"]:
+        return self._last.sold
+
+    @property
+    def left(self) -> Float[np.ndarray, "runs goods"]:
+        return self.stock[None] - self.sold
+
+    @property
+    def ran_out(self) -> Float[np.ndarray, "runs goods"]:
+        """The round, from 1, in which the last of a good was sold. Infinite if it never was."""
+        return self._last.ran_out
+
+    @property
+    def rounds(self) -> Int[np.ndarray, " runs"]:
+        """How many buyers were served: the horizon, unless selling halted."""
+        return self._last.served
+
+    @property
+    def regret(self) -> Float[np.ndarray, "points runs"]:
+        """Cumulative regret: the rounds so far times the optimum, less the welfare so far."""
+        return self.recorded[:, None] * (self.bound / self.horizon) - self._history.welfare
+
+    @property
+    def overselling(self) -> Float[np.ndarray, "points runs"]:
+        """Units sold ahead of the supply of the rounds so far. They can hide regret for a while."""
+        return overselling(self._history.sold, self.recorded, self.market.supply)
+
+    def summary(self) -> Summary:
+        """Stock and sales by good, then the totals."""
+        out = np.isfinite(self.ran_out)
+        when = [
+            f"{rounds[gone].mean():,.0f}" if gone.any() else "never"
+            for rounds, gone in zip(self.ran_out.T, out.T, strict=True)
+        ]
+        by_good = {
+            "good": self.market.goods,
+            "stock": numbers(self.stock),
+            "sold": numbers(self.sold.mean(0)),
+            "runs that ran out": [f"{share:.0%}" for share in out.mean(0)],
+            "in round": when,
+        }
+        totals = {
+            "welfare": mean_amount(self.welfare),
+            "bound": amount(self.bound),
+            "share of the bound": mean_share(self.share),
+            "revenue": mean_amount(self.revenue),
+            "buyers served": mean_amount(self.rounds),
+        }
+        return Summary(
+            f"{type(self.seller).__name__}: {counted(self.runs, 'run')} of "
+            f"{counted(self.horizon, 'buyer')}, with stockout {self.stockout}.",
+            Grid(by_good),
+            Grid({"total": list(totals), "mean over runs": list(totals.values())}),
+            "The bound is the horizon times the optimum."
+            + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Cumulative regret and overselling, side by side. `path` saves the figure."""
+        from jaxprice.plots.curves import regret_over_time
+        from jaxprice.plots.figure import saved
+
+        curves = {type(self.seller).__name__: (self.recorded, self.regret, self.overselling)}
+        return saved(regret_over_time(curves), path)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each run, with `sold.<good>` and `ran_out.<good>` columns."""
+        figures = {name: getattr(self, name) for name in ("welfare", "share", "revenue", "rounds")}
+        columns = {name: column for name, column in figures.items() if column is not None}
+        return run_table(columns, {"sold": self.sold, "ran_out": self.ran_out}, self.market.goods)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The totals by run and good, and the two curves by round too."""
+        import xarray as xr
+
+        over_time = ("round", "run" if self.regret.shape[1] == self.runs else "curve_run")
+        variables: dict[str, Any] = {"stock": ("good", self.stock)}
+        for names, dims in (
+            (("welfare", "revenue", "rounds"), "run"),
+            (("sold", "ran_out"), ("run", "good")),
+            (("regret", "overselling"), over_time),
+        ):
+            variables |= {name: (dims, getattr(self, name)) for name in names}
+        settings = {"seller": repr(self.seller), "stockout": self.stockout, "seed": str(self.seed)}
+        return xr.Dataset(
+            variables,
+            {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded},
+            {"horizon": self.horizon, "bound": self.bound, **settings, **versions()},
+        )

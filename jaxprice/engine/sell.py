@@ -1,0 +1,98 @@
+"""Sell a finite stock, which learning uses up too."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import note
+from jaxprice.core.policy import Policy
+from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.job import Job, make_job
+from jaxprice.engine.progress import progress_bar
+from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.engine.sale import Sale, Totals
+from jaxprice.engine.stock import opening_stock
+from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.sellers.baselines import FixedPolicy
+from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.interface import Seller
+
+Stockout: TypeAlias = Literal["withdraw", "halt"]
+
+
+def sell(
+    market: Market,
+    seller: Seller | Policy | None = None,
+    *,
+    horizon: int,
+    runs: int = 1,
+    seed: int = 0,
+    stockout: Stockout = "withdraw",
+    cohort: int = 1,
+    record: int | Sequence[int] | None = None,
+    progress: bool | None = None,
+) -> Sale:
+    """Sell `horizon` times the supply to `horizon` buyers. Not one unit is ever oversold.
+
+    Args:
+        seller: Any seller, or a fixed `Policy`. By default `DualDescent()`.
+        stockout: With `"withdraw"`, a good that has run out leaves the shelf. With `"halt"`, the
+            paper's rule, selling ends when any good runs out.
+        record: The rounds at which curves have points, or how many evenly spaced points.
+
+    The other arguments are those of `simulate`.
+    """
+    require_market(market)
+    seller = DualDescent() if seller is None else seller
+    runs = checks.count("runs", runs, most=limits.RUNS)
+    job = sale_job(market, seller, horizon, seed, stockout, cohort)
+    horizon = int(job.plan.rounds)
+    stops = recorded_rounds(record, horizon, np.linspace)
+    # Curves count whole cohorts, so that a point's round is the number of buyers behind it.
+    stops = sorted({stop - stop % job.plan.cohort for stop in stops[:-1]} - {0} | {horizon})
+    watched = watched_runs(runs, len(stops), 4 * len(market.goods))
+    with progress_bar(runs * horizon, progress) as report:
+        readings = run_blocks(
+            job, np.arange(runs), stops, read_books, watched=watched, report=report
+        )
+    policy, books = readings.last
+    return Sale(
+        market=market,
+        seller=seller,
+        horizon=horizon,
+        stockout=stockout,
+        seed=int(seed),
+        stock=opening_stock(market.terms, horizon),
+        policy=real_policy(policy, job),
+        recorded=np.array(stops),
+        _last=Totals.of(books, job.terms),
+        _history=Totals.of(readings.history[1], job.terms),
+    )
+
+
+def read_books(block: Any, policy: Policy) -> Any:
+    return policy, block.runs.books
+
+
+def sale_job(
+    market: Market, seller: Any, horizon: Any, seed: Any, stockout: Any, cohort: Any
+) -> Job:
+    """The job of selling a stock, with a note on any good that the horizon leaves none of."""
+    halts = checks.choice("stockout", stockout, get_args(Stockout)) == "halt"
+    driven = adopt(FixedPolicy(seller) if isinstance(seller, Policy) else seller)
+    horizon = checks.count("horizon", horizon, most=limits.ROUNDS)
+    stock = opening_stock(market.terms, horizon)
+    if (short := np.flatnonzero((stock == 0) & (market.supply > 0))).size:
+        others = f" and {len(short) - 1} more" if len(short) > 1 else ""
+        note(
+            f'A horizon of {horizon:,} leaves less than one unit of "{market.goods[short[0]]}"'
+            f"{others}, so none is sold, though the bound counts it. A horizon of "
+            f"{np.ceil(1 / market.supply[short].min()):,.0f} gives every good a unit."
+        )
+    # Stock beyond twice what all the buyers could take says nothing more, and could overflow.
+    stock = np.minimum(stock, 2 * horizon * market.terms.bundles.upper)
+    plan = make_plan(driven, horizon, cohort, stock)
+    return make_job(market, driven, plan, seed).replace(halts=halts)
