@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxprice.core.errors import ConvergenceError, InputError
     from jaxprice.core.policy import Policy
     from jaxprice.core.terms import Terms
+    from jaxprice.engine.certify import certify
     from jaxprice.engine.induce import induce
     from jaxprice.engine.regret import regret
     from jaxprice.engine.result import Result
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from jaxprice.evaluation.evaluate import evaluate
     from jaxprice.evaluation.optimum import optimum, smoothed_optimum
     from jaxprice.files.markets import read_market
+    from jaxprice.live.audit import audit
+    from jaxprice.live.shop import Shop
     from jaxprice.sellers.baselines import AtCost, FixedPolicy
     from jaxprice.sellers.commit import LearnThenCommit
     from jaxprice.sellers.dual_descent import DualDescent
@@ -63,11 +66,14 @@ __all__ = [
     "Sampler",
     "Schedule",
     "Seller",
+    "Shop",
     "Simplex",
     "Terms",
     "UnitDemand",
+    "audit",
     "bundle_value",
     "bundle_welfare",
+    "certify",
     "dual",
     "evaluate",
     "example",
@@ -92,6 +98,7 @@ _HOMES = {
     "core.errors": "ConvergenceError InputError",
     "core.policy": "Policy",
     "core.terms": "Terms",
+    "engine.certify": "certify",
     "engine.induce": "induce",
     "engine.regret": "regret",
     "engine.result": "Result",
@@ -102,6 +109,8 @@ _HOMES = {
     "evaluation.evaluate": "evaluate",
     "evaluation.optimum": "optimum smoothed_optimum",
     "files.markets": "read_market",
+    "live.audit": "audit",
+    "live.shop": "Shop",
     "sellers.baselines": "AtCost FixedPolicy",
     "sellers.commit": "LearnThenCommit",
     "sellers.dual_descent": "DualDescent",

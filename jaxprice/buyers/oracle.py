@@ -14,7 +14,7 @@ from jaxprice.buyers.divisible import Divisible
 from jaxprice.core import compiling
 from jaxprice.core.bundles import Bundles
 from jaxprice.core.errors import ConvergenceError
-from jaxprice.core.staging import Form, stage
+from jaxprice.core.staging import Form, split
 
 UNSOLVED = (
     "A buyer's best bundle could not be found. Check that the valuation is concave, with a finite "
@@ -28,7 +28,7 @@ class Oracle:
 
     def __init__(self, buyers: Divisible, bundles: Bundles) -> None:
         self._types, self._count = buyers.population.table().types, len(buyers.weights)
-        form, self._arrays = stage((buyers.replace(population=None, goods=None), bundles))
+        form, self._arrays = split((buyers.replace(population=None, goods=None), bundles))
         self._compiled = _compiled(form)
         self.batch = max(1, _CELLS // (self._count * buyers.size))
         """How many price vectors are worth passing together."""

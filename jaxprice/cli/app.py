@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxprice
-from jaxprice.cli import demo, induce, learn, optimum, sell
+from jaxprice.cli import audit, demo, induce, learn, optimum, sell
 from jaxprice.core.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, optimum.optimum, learn.learn, induce.induce, sell.sell):
+for command in (demo.demo, optimum.optimum, learn.learn, induce.induce, sell.sell, audit.audit):
     app.command()(command)
 
 

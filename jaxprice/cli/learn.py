@@ -3,43 +3,63 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 import jaxprice as jp
 from jaxprice.cli import options
 from jaxprice.cli.output import policy_columns, print_json, rows, save_plot
+from jaxprice.core.errors import InputError
 
 
 @options.takes_market
 def learn(
     market: Any,
     seller: options.SellerName = "dual-descent",
-    rounds: Annotated[int, options.count("Buyers in each run.")] = 1_000_000,
+    rounds: Annotated[
+        int | None, options.count("Buyers in each run: 1e6, or with --alpha at most 2e7.")
+    ] = None,
     runs: options.Runs = 8,
     cohort: options.Cohort = None,
     seed: options.Seed = 0,
     noise: options.NoiseName = None,
     eta: options.Eta = None,
+    alpha: Annotated[
+        float | None, typer.Option(help="Stop once a loss per buyer this small is proved.")
+    ] = None,
+    delta: Annotated[
+        float | None, typer.Option(help="The chance that the proof is wrong: 0.05.")
+    ] = None,
     objective: options.Objective = "welfare",
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices from purchases alone, and compare them with the optimum."""
     chosen = options.seller_from(seller, noise=noise, eta=eta)
-    settings: dict[str, Any] = {
-        "runs": runs,
-        "seed": seed,
-        "cohort": cohort,
-        "objective": objective,
-    }
-    result = jp.simulate(market, chosen, rounds=rounds, record=None if plot else 1, **settings)
-    show(result, json, plot)
+    settings: dict[str, Any] = {"runs": runs, "seed": seed, "cohort": cohort}
+    if rounds is not None:
+        settings["rounds"] = rounds
+    if alpha is None:
+        if delta is not None:
+            raise InputError("--delta belongs to a certificate. Give --alpha too, or leave it out.")
+        settings |= {"rounds": 1_000_000 if rounds is None else rounds, "objective": objective}
+        show(jp.simulate(market, chosen, record=None if plot else 1, **settings), json, plot)
+    elif plot is not None or objective != "welfare":
+        raise InputError(
+            "--alpha certifies welfare and draws no curve. Leave out --plot and --objective."
+        )
+    else:
+        settings["delta"] = 0.05 if delta is None else delta
+        show(jp.certify(market, chosen, alpha=alpha, **settings), json, None)
 
 
 def show(result: Any, json: bool, plot: Path | None) -> None:
     """Print a result, and then plot it."""
     if json:
         names = ("welfare", result.objective, "demand", "gap", "excess")
+        proof = ("certified", "loss_bound", "demand_upper", "missing")
         best = getattr(result.optimum, result.objective)
         figures = {name: getattr(result, name) for name in names}
+        figures |= {name: getattr(result, name) for name in proof if hasattr(result, name)}
         runs = rows(result.runs, **policy_columns(result.policy), rounds=result.rounds, **figures)
         print_json({"goods": result.market.goods, "optimum": best, "runs": runs})
     else:

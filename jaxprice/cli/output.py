@@ -15,7 +15,9 @@ def print_json(document: dict[str, Any]) -> None:
 def rows(runs: int, **columns: Any) -> list[dict[str, Any]]:
     """An object for each run, from arrays over runs and from values that all runs share."""
     listed = {
-        name: column.tolist() if getattr(column, "ndim", 0) else [column] * runs
+        name: _plain(column)
+        if getattr(column, "ndim", isinstance(column, list))
+        else [column] * runs
         for name, column in columns.items()
     }
     return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]

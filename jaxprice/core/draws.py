@@ -56,11 +56,11 @@ def threefry(key: Words, counter: Words) -> Words:
     return left, right
 
 
-def stream_keys(seed: Any) -> UInt32[np.ndarray, "streams 2"]:
-    """The cipher key of each stream."""
+def stream_keys(seed: Any, stage: int = 0) -> UInt32[np.ndarray, "streams 2"]:
+    """The cipher key of each stream. A run with several stages meets fresh buyers in each."""
     high, low = seed_words(seed)[:, None]
     streams: Any = np.array(list(Stream), np.uint32)
-    return np.stack(threefry((high, low), (streams, streams * 0)), axis=-1)
+    return np.stack(threefry((high, low), (streams, streams * 0 + np.uint32(stage))), axis=-1)
 
 
 def words(

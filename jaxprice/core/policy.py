@@ -52,7 +52,9 @@ class Policy(Record):
         eta = jnp.broadcast_to(self.eta, full[:-1])[..., None]
         own, shared = shocks(self.noise, (first, second), full[-1])
         noisy = jnp.broadcast_to(self.prices, full) + eta * (own - shared)
-        return convert(noisy, jnp.isfinite(noisy)) if self.noise == "gumbel" else noisy
+        if self.noise != "gumbel":
+            return noisy
+        return noisy + convert_shift(noisy, jnp.isfinite(noisy))[..., None]
 
 
 def shocks(
@@ -69,14 +71,13 @@ def shocks(
     return draws.log(own), draws.log(draws.exponential(draws.spread(source, 1)))
 
 
-def convert(
+def convert_shift(
     prices: Float[Array, "*batch goods"],
     on_shelf: Bool[Array, "*batch goods"],
     origin: Float[Array, "*#batch goods"] | float = 0.0,
-) -> Float[Array, "*batch goods"]:
-    """Raise all prices alike until none is negative. No buyer with values >= 0 changes her mind."""
-    lowest = jnp.min(prices + origin, axis=-1, keepdims=True, where=on_shelf, initial=0)
-    return prices - lowest
+) -> Float[Array, "*batch"]:
+    """What Convert adds to all prices to leave none negative. It sways nobody with values >= 0."""
+    return -jnp.min(prices + origin, axis=-1, where=on_shelf, initial=0)
 
 
 def checked(policy: Any, terms: Terms) -> Policy:

@@ -37,7 +37,7 @@ class _Constant:
         return isinstance(other, _Constant) and self._key == other._key
 
 
-def stage(tree: PyTree) -> tuple[Form, list[Any]]:
+def split(tree: PyTree) -> tuple[Form, list[Any]]:
     """Arrays and floats are numbers. Whole numbers, words and other objects belong to the form."""
     leaves, structure = jax.tree.flatten(tree)
     is_number = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]

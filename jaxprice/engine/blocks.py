@@ -79,12 +79,16 @@ def run_blocks(
     *,
     own: PyTree = None,
     watched: int = 0,
+    each: int | None = None,
     report: Callable[[int], None] = lambda rounds: None,
 ) -> Readings:
-    """Take the runs numbered `ids` through the job. The first `watched` are read at every stop."""
+    """Take the runs numbered `ids` through the job. The first `watched` are read at every stop.
+
+    `each` is the number of runs in a block on each device.
+    """
     devices = local_devices()
     lanes = threads(devices)
-    each = block_size(len(ids), largest_block(job, devices[0]), lanes * len(devices))
+    each = each or block_size(len(ids), largest_block(job, devices[0]), lanes * len(devices))
     size = each * len(devices)
     program, cancelled = Program(job, devices), threading.Event()
 

@@ -14,9 +14,9 @@ from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job
+from jaxprice.engine.learned import run_table
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, watched_runs
-from jaxprice.engine.result import run_table
 from jaxprice.engine.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.evaluation.bundles import require_inducible
 from jaxprice.evaluation.evaluate import evaluate

@@ -11,7 +11,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.core import draws
 from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray, Record
-from jaxprice.core.staging import stage
+from jaxprice.core.staging import split
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
 from jaxprice.engine.schedules import require_schedule_exists
@@ -29,8 +29,6 @@ class Job(Record):
     keys: UInt32[AnyArray, "streams 2"]
     offered: Bool[AnyArray, " goods"] | None
     """The goods that are ever on the shelf. None when all are."""
-    first_round: UInt32[AnyArray, ""]
-    """Where this job starts in each run's stream of draws."""
     stock: Sum | None
     noise: Noise = eqx.field(static=True)
     halts: bool = eqx.field(static=True, default=False)
@@ -47,11 +45,9 @@ class Job(Record):
         )
 
 
-def make_job(
-    market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, first_round: int = 0
-) -> Job:
+def make_job(market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, stage: int = 0) -> Job:
     """Check that the parts fit together. This traces the seller, and compiles nothing."""
-    keys = draws.stream_keys(seed)
+    keys = draws.stream_keys(seed, stage)
     origin = seller.origin(market.terms)
     if not market.terms.unit_demand:
         origin = np.zeros_like(origin)  # A divisible buyer's response needs the price itself.
@@ -62,7 +58,7 @@ def make_job(
     seller = seller.prepare(terms, plan)
     # Names would only keep two markets of one shape from sharing a compilation.
     terms = terms.replace(goods=())
-    form, arrays = stage((seller, terms, plan))
+    form, arrays = split((seller, terms, plan))
 
     def noises(arrays: list[Any]) -> Any:
         seller, terms, plan = form.fill(arrays)
@@ -83,7 +79,6 @@ def make_job(
         plan,
         keys,
         None if offered.all() else offered,
-        np.asarray(first_round, np.uint32),
         None if plan.stock is None else Sum.of(plan.stock),
         offer.noise,
     )

@@ -12,7 +12,7 @@ from jaxtyping import PyTree, UInt32
 
 from jaxprice.core import compiling
 from jaxprice.core.policy import Policy
-from jaxprice.core.staging import Form, stage
+from jaxprice.core.staging import Form, split
 from jaxprice.engine import rounds
 from jaxprice.engine.job import Job
 from jaxprice.engine.rounds import Block
@@ -41,7 +41,7 @@ class Program:
     """A job on its devices. Each block is split evenly among them."""
 
     def __init__(self, job: Job, devices: tuple[Any, ...]) -> None:
-        form, arrays = stage(job)
+        form, arrays = split(job)
         self._begin, self._advance = _compiled(form, devices)
         self._arrays = jax.device_put(arrays, NamedSharding(_mesh(devices), _SHARED))
 

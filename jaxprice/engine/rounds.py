@@ -119,6 +119,7 @@ def _step(
         bought=visits.bought,
         served=visits.served,
         on_shelf=visits.on_shelf,
+        shift=visits.shift,
         tag=offer.tag,
         stock_left=left,
         rounds_left=job.plan.rounds - done,

@@ -13,7 +13,7 @@ from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
 from jaxprice.core.versions import versions
-from jaxprice.engine.result import run_table
+from jaxprice.engine.learned import run_table
 from jaxprice.engine.stock import Books
 from jaxprice.engine.summary import Grid, Summary, amount, counted, mean_amount, mean_share, numbers
 from jaxprice.evaluation.optimum import optimum

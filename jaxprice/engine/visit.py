@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from jaxprice.buyers.oracle import purchase
 from jaxprice.core import draws
-from jaxprice.core.policy import Policy, convert, shocks
+from jaxprice.core.policy import Policy, convert_shift, shocks
 from jaxprice.core.record import Record
 from jaxprice.engine.job import Job
 
@@ -34,6 +34,7 @@ class Visit(Record):
     """What happened in a round."""
 
     posted: Float[Array, " goods"]
+    shift: Float[Array, ""]
     bought: Float[Array, " goods"]
     on_shelf: Bool[Array, " goods"]
     served: Bool[Array, ""]
@@ -43,7 +44,7 @@ class Visit(Record):
 
 def draw_lot(job: Job, run: UInt32[Array, ""], round_: UInt32[Array, ""]) -> Lot:
     """Run the cipher for one round of one run."""
-    buyer, noise = (draws.words(key, run, job.first_round + round_) for key in job.keys)
+    buyer, noise = (draws.words(key, run, round_) for key in job.keys)
     return Lot(
         job.buyers.population.locate(buyer),
         buyer if getattr(job.buyers, "ties", None) == "random" else None,
@@ -75,20 +76,23 @@ def visit(
             prices = jnp.where(limit, prices, jnp.inf)
 
     if terms.unit_demand:
-        posted, bought, worth = _take_one(job, arrival, policy.replace(prices=prices), on_shelf)
+        posted, bought, worth = _take_one(job, arrival, policy.replace(prices=prices))
     else:
         upper = terms.bundles.upper
         upper = upper if available is None else jnp.minimum(upper, available)
         posted, bundles = prices, terms.bundles.replace(upper=upper)
         bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer)
-    posted = jnp.where(on_shelf, posted, terms.max_value - terms.origin)
+    shift = (
+        convert_shift(posted, on_shelf, terms.origin) if job.noise == "gumbel" else jnp.zeros(())
+    )
+    posted = jnp.where(on_shelf, posted + shift, terms.max_value - terms.origin)
     return Visit(
-        posted, jnp.where(served, bought, 0), on_shelf, served, jnp.where(served, worth, 0)
+        posted, shift, jnp.where(served, bought, 0), on_shelf, served, jnp.where(served, worth, 0)
     )
 
 
 def _take_one(
-    job: Job, arrival: Arrival, policy: Policy, on_shelf: Bool[Array, " goods"]
+    job: Job, arrival: Arrival, policy: Policy
 ) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
     gains, level = job.buyers.gains_of(arrival.buyer, job.terms.origin)
     noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
@@ -96,6 +100,4 @@ def _take_one(
     utility = gains - policy.prices - noise
     bought = job.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)
     posted = policy.prices + (noise - outside_noise)
-    if job.noise == "gumbel":
-        posted = convert(posted, on_shelf, job.terms.origin)
     return posted, bought, jnp.where(bought > 0, gains + level, 0).sum()

@@ -25,6 +25,7 @@ def panels(count: int) -> tuple[Figure, Any]:
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25)
+        panel.locator_params(axis="x", nbins=6)
     return figure, axes
 
 

@@ -124,7 +124,14 @@ class Foreign(BaseSeller):
                 )
         zeros = jnp.zeros((plan.cohort, goods))
         observation = Observation(
-            zeros, zeros, zeros[:, 0] == 0, zeros == 0, offer.tag, plan.stock, jnp.int32(0)
+            zeros,
+            zeros,
+            zeros[:, 0] == 0,
+            zeros == 0,
+            zeros[:, 0],
+            offer.tag,
+            plan.stock,
+            jnp.int32(0),
         )
         return jax.tree.map(jnp.asarray, self.seller.update(state, observation))
 

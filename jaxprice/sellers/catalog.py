@@ -1,12 +1,62 @@
-"""The sellers that a command or a file can name."""
+"""The sellers that a command or a file can name, and their settings as plain data."""
 
+import dataclasses
+import inspect
+from typing import Any
+
+import numpy as np
+
+from jaxprice.core import checks
+from jaxprice.core.policy import Policy
 from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.baselines import AtCost
+from jaxprice.sellers.baselines import AtCost, FixedPolicy
+from jaxprice.sellers.commit import LearnThenCommit
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.owel import OWel
+from jaxprice.sellers.owel import BunToPrice, OWel
+from jaxprice.sellers.schedule import Schedule
 
 SELLERS: dict[str, type[BaseSeller]] = {
     "dual-descent": DualDescent,
     "owel": OWel,
     "at-cost": AtCost,
 }
+_KINDS: list[Any] = [*SELLERS.values(), BunToPrice, FixedPolicy, LearnThenCommit, Policy, Schedule]
+_STORED = {kind.__name__: kind for kind in _KINDS}
+
+
+def describe(setting: Any) -> Any:
+    """A seller as strict JSON data. The user's own code appears only as `{"own": its class}`."""
+    if setting is None or isinstance(setting, str | int):
+        return setting
+    if type(setting) in _KINDS:
+        names = [field.name for field in dataclasses.fields(setting)]
+        taken = inspect.signature(type(setting).__init__).parameters
+        settings = {name: describe(getattr(setting, name)) for name in names if name in taken}
+        return {"class": type(setting).__name__, "settings": settings}
+    if (
+        type(setting) in (list, tuple, float)
+        or hasattr(setting, "__array__")
+        or checks.is_named(setting)
+    ):
+        if checks.is_named(setting):
+            return {"by name": {str(name): describe(float(x)) for name, x in setting.items()}}
+        numbers = np.asarray(setting, np.float64)
+        return np.where(np.isinf(numbers), "inf", numbers.astype(object)).tolist()
+    return {"own": type(setting).__name__}
+
+
+def revive(described: Any) -> Any:
+    """The seller that `describe` described, or None if it holds the user's own code."""
+    try:
+        return _revived(described)
+    except LookupError:
+        return None
+
+
+def _revived(described: Any) -> Any:
+    if not isinstance(described, dict):
+        return described
+    if "by name" in described:
+        return described["by name"]
+    settings = {name: _revived(setting) for name, setting in described["settings"].items()}
+    return _STORED[described["class"]](**settings)

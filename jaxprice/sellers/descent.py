@@ -5,7 +5,7 @@ and then, folds the surplus into the prices and sets the next step sizes. docs/s
 reasons for each part of the rule.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxprice.core import checks
-from jaxprice.core.errors import InputError
-from jaxprice.core.policy import NOISES, Noise, Policy, require_noise_fits
+from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record, select
 from jaxprice.core.terms import Terms
 
@@ -89,6 +87,8 @@ class Descent(Record):
     """None lets the noise follow the margins."""
     below_cost: bool = eqx.field(static=True, default=False)
     """Whether prices may fall to 0, as they must to meet a target exactly."""
+
+    most_eta: Float[AnyArray, ""] | float = np.inf
 
     def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
         """Start high: too high a price wastes a few rounds, but too low a price wastes stock."""
@@ -212,7 +212,7 @@ class Descent(Record):
         if self.noise == "none":
             eta = jnp.zeros_like(typical)
         elif self.eta is None:
-            eta = jnp.maximum(ETA_SHARE * typical, least)
+            eta = jnp.minimum(jnp.maximum(ETA_SHARE * typical, least), self.most_eta)
         else:
             eta = jnp.asarray(self.eta, typical.dtype)
         scale = (margin + typical) / 2 + jnp.maximum(eta, least)
@@ -243,22 +243,3 @@ def _newest_weight(
     growing = share * (2 - share) * (1 + (1 - share) ** 2)
     level = seen / jnp.maximum(age - 0.75 * ramp, seen + 1e-9)
     return jnp.where(age <= ramp, growing, level)
-
-
-def check_noise(noise: Any, eta: Any) -> None:
-    """Refuse noise settings that no market could use."""
-    if noise is not None:
-        checks.choice("noise", noise, NOISES)
-    if eta is not None and noise == "none":
-        raise InputError('eta has no meaning with noise "none". Leave one of them out.')
-    if eta is not None:
-        checks.number("eta", eta)
-
-
-def settle_noise(
-    noise: Noise | None, eta: Any, terms: Terms, default: Noise
-) -> tuple[Noise, Float[np.ndarray, ""] | None]:
-    """The noise for these terms, where the user left it open."""
-    noise = noise or (default if terms.unit_demand or eta is not None else "none")
-    require_noise_fits(noise, terms)
-    return noise, None if eta is None else np.asarray(eta, np.float64)

@@ -1,7 +1,6 @@
 """One loop in place of the paper's two: descent on the dual of the whole welfare problem."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,17 +8,13 @@ from jax import Array
 from jaxtyping import Int
 
 from jaxprice.core.policy import Noise, Policy
-from jaxprice.core.record import Record
+from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
 from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.descent import Descent, Walk, check_noise, settle_noise
+from jaxprice.sellers.descent import Descent, Walk
 from jaxprice.sellers.interface import Observation, Offer, Plan
+from jaxprice.sellers.noise import check_noise, settle_noise
 from jaxprice.sellers.optimized import Optimized, check_optimizer
-
-
-class _State(Record):
-    walk: Walk
-    most: Array  # A supply beyond twice what one buyer can take says nothing more.
 
 
 class DualDescent(BaseSeller):
@@ -39,7 +34,6 @@ class DualDescent(BaseSeller):
     noise: Noise | None = eqx.field(static=True)
     eta: Any
     optimizer: Any = eqx.field(static=True)
-    _rounds: Any = dataclasses.field(default=None, repr=False)
 
     def __init__(
         self, *, noise: Noise | None = None, eta: float | None = None, optimizer: Any = None
@@ -50,22 +44,34 @@ class DualDescent(BaseSeller):
         self.noise, self.optimizer = noise, optimizer
         self.eta = None if eta is None else float(eta)
 
-    def prepare(self, terms: Terms, plan: Plan) -> Self:
-        noise, eta = settle_noise(self.noise, self.eta, terms, "markup")
-        return self.replace(noise=noise, eta=eta, _rounds=plan.rounds)
+    def prepare(self, terms: Terms, plan: Plan) -> BaseSeller:
+        noise = settle_noise(self.noise, self.eta, terms, plan, "markup")
+        if self.optimizer is None:
+            return _Descending(Descent(**noise), plan.rounds)
+        return _Descending(Optimized(**noise, optimizer=self.optimizer), plan.rounds)
+
+
+class _State(Record):
+    walk: Walk
+    most: Array  # A supply beyond twice what one buyer can take says nothing more.
+
+
+class _Descending(BaseSeller):
+    rule: Descent
+    rounds: Int[AnyArray, ""] | int
 
     def init(self, terms: Terms, plan: Plan) -> _State:
         most = 2 * terms.bundles.upper
         supply = (
             terms.supply if plan.stock is None else plan.stock / jnp.asarray(plan.rounds, float)
         )
-        return _State(self._rule.start(terms, jnp.minimum(supply, most)), most)
+        return _State(self.rule.start(terms, jnp.minimum(supply, most)), most)
 
     def offer(self, state: _State) -> Offer:
-        return Offer(self._rule.policy(state.walk))
+        return Offer(self.rule.policy(state.walk))
 
     def update(self, state: _State, observation: Observation) -> _State:
-        walk = self._rule.observe(state.walk, observation.bought, observation.served)
+        walk = self.rule.observe(state.walk, observation.bought, observation.served)
         if observation.stock_left is not None:
             pace = observation.stock_left / jnp.maximum(observation.rounds_left, 1).astype(float)
             walk = walk.replace(target=jnp.minimum(pace, state.most))
@@ -75,14 +81,7 @@ class DualDescent(BaseSeller):
         return state.walk.average
 
     def next_review(self, done: Int[Array, ""]) -> Int[Array, ""]:
-        return done + self._rule.gap(done)
+        return done + self.rule.gap(done)
 
     def review(self, state: _State, done: Int[Array, ""]) -> _State:
-        return state.replace(walk=self._rule.review(state.walk, self._rounds))
-
-    @property
-    def _rule(self) -> Descent:
-        noise = self.noise or "none"
-        if self.optimizer is None:
-            return Descent(noise, self.eta)
-        return Optimized(noise, self.eta, optimizer=self.optimizer)
+        return state.replace(walk=self.rule.review(state.walk, self.rounds))

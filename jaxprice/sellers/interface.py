@@ -3,7 +3,6 @@
 from typing import Any, Protocol
 
 import equinox as eqx
-from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprice.core.policy import Policy
@@ -20,6 +19,8 @@ class Plan(Record):
     """How many of them are served in one step."""
     stock: Float[AnyArray, " goods"] | None = None
     """The opening stock, when there is one."""
+    alpha: Float[AnyArray, ""] | None = None
+    """The loss per buyer that the result must be certified to, when there is one."""
 
 
 class Offer(Record):
@@ -34,19 +35,21 @@ class Offer(Record):
 class Observation(Record):
     """The answers to one offer."""
 
-    posted: Float[Array, "cohort goods"]
+    posted: Float[AnyArray, "cohort goods"]
     """The prices that each place saw, noise included. A good off the shelf shows the ceiling."""
-    bought: Float[Array, "cohort goods"]
+    bought: Float[AnyArray, "cohort goods"]
     """The purchases. A place that was not served bought nothing."""
-    served: Bool[Array, " cohort"]
+    served: Bool[AnyArray, " cohort"]
     """The places that held a buyer."""
-    on_shelf: Bool[Array, "cohort goods"]
+    on_shelf: Bool[AnyArray, "cohort goods"]
     """The goods that each place could buy."""
+    shift: Float[AnyArray, " cohort"]
+    """What Convert added to all of a place's prices. 0 unless the noise is Gumbel."""
     tag: PyTree
     """The tag of the offer that is being answered."""
-    stock_left: Float[Array, " goods"] | None
+    stock_left: Float[AnyArray, " goods"] | None
     """The stock after these purchases, when there is one."""
-    rounds_left: Int[Array, ""]
+    rounds_left: Int[AnyArray, ""]
     """How many buyers are still to come."""
 
 

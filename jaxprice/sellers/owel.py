@@ -12,9 +12,10 @@ from jaxprice.core.policy import Noise
 from jaxprice.core.terms import Terms
 from jaxprice.sellers import scheduled
 from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.descent import Descent, check_noise, settle_noise
+from jaxprice.sellers.descent import Descent
 from jaxprice.sellers.interface import Plan
 from jaxprice.sellers.nested import Ascent, Nested, Timetable
+from jaxprice.sellers.noise import check_noise, settle_noise
 from jaxprice.sellers.schedule import Schedule, counts
 from jaxprice.sellers.search import Search, descent_rounds
 
@@ -47,14 +48,14 @@ class _Searcher(BaseSeller):
         return scheduled.fitted(counts(self.schedule, terms, self.eta), plan)
 
     def _layers(self, terms: Terms, plan: Plan, searches: int) -> tuple[Search, Timetable]:
-        noise, eta = settle_noise(self.noise, self.eta, terms, "gumbel")
+        noise = settle_noise(self.noise, self.eta, terms, plan, "gumbel")
         if self.schedule is not None:
-            return scheduled.layers(counts(self.schedule, terms, self.eta), noise, plan)
+            return scheduled.layers(counts(self.schedule, terms, self.eta), noise["noise"], plan)
         rounds, cohort = int(plan.rounds), plan.cohort
         length = max(rounds // (2 * max(searches, 1)) // cohort, 1) * cohort
         last = descent_rounds(rounds - searches * length, cohort)
         timetable = Timetable.of(searches, descent_rounds(length, cohort), length, last, rounds)
-        return Search(Descent(noise, eta, below_cost=True), self.restarts, cohort), timetable
+        return Search(Descent(**noise, below_cost=True), self.restarts, cohort), timetable
 
 
 class BunToPrice(_Searcher):

@@ -4,10 +4,14 @@ import pytest
 from scipy.special import softmax
 
 import jaxprice as jp
-from jaxprice.core.policy import convert
+from jaxprice.core.policy import convert_shift
 from tests.helpers import random_market, within_sampling_error
 
 DRAWS = 200_000
+
+
+def convert(prices):
+    return prices + np.asarray(convert_shift(prices, np.isfinite(prices)))[:, None]
 
 
 def choices(values, prices):
@@ -38,14 +42,14 @@ def test_convert_keeps_every_choice_of_buyers_with_values_of_0_or_more():
     random = np.random.default_rng(0)
     values = random.integers(0, 4, (20_000, 4)).astype(float)
     prices = random.integers(-128, 256, values.shape) / 64
-    converted = np.asarray(convert(prices, np.isfinite(prices)))
+    converted = convert(prices)
     assert converted.min() == 0
     np.testing.assert_array_equal(choices(values, converted), choices(values, prices))
 
 
 def test_convert_changes_a_choice_when_a_value_is_negative():
     values, prices = np.array([[-0.1, 0.1]]), np.array([[-0.3, 0.2]])
-    assert choices(values, prices) != choices(values, np.asarray(convert(prices, prices < 1)))
+    assert choices(values, prices) != choices(values, convert(prices))
 
 
 @pytest.mark.parametrize("values", [[[-0.1, 1]], [[np.nan, 1]]])

@@ -1,0 +1,134 @@
+"""Learn until the paper's promise is proved, from purchases alone."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.core.policy import Policy
+from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.certificate import Certificate
+from jaxprice.engine.job import make_job
+from jaxprice.engine.progress import progress_bar
+from jaxprice.engine.recording import real_policy, watched_runs
+from jaxprice.sellers import attempts
+from jaxprice.sellers.base import BaseSeller, adopt, make_plan
+from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.examiner import Examiner, Verdict, verdict
+from jaxprice.sellers.interface import Seller
+
+_BLOCK = 8  # Small blocks let runs drop out without compiling again for each count that is left.
+
+
+def certify(
+    market: Market,
+    seller: Seller | None = None,
+    *,
+    alpha: float,
+    delta: float = 0.05,
+    rounds: int = 20_000_000,
+    runs: int = 1,
+    seed: int = 0,
+    cohort: int | None = None,
+    progress: bool | None = None,
+) -> Certificate:
+    """Learn, test on fresh buyers, and stop each run once its policy is certified.
+
+    With probability at least 1 - delta, a certified run's policy loses at most `alpha` and keeps
+    every good's expected demand within its supply.
+
+    Args:
+        alpha: The welfare that may be lost, in money per arriving buyer.
+        delta: The chance, for each run, that its certificate is wrong.
+        rounds: The cap on a run's buyers, learning and testing together.
+
+    The other arguments are those of `simulate`.
+    """
+    require_market(market)
+    seller = DualDescent() if seller is None else seller
+    alpha, delta = checks.number("alpha", alpha), checks.number("delta", delta, below=1)
+    cap = checks.count("rounds", rounds, least=2, most=limits.ROUNDS)
+    runs, terms = checks.count("runs", runs, most=limits.RUNS), market.terms
+    watched_runs(runs, 1, 4 * len(market.goods))
+    driven, first = adopt(seller), attempts.first_size(cap)
+    plan = make_plan(driven, cap, cohort).replace(alpha=np.asarray(alpha))
+
+    size, used, eta, loss = np.full(runs, first), np.zeros(runs, int), *np.zeros((2, runs))
+    prices, upper, deviation = np.zeros((3, runs, len(market.goods)))
+    reach = np.minimum(terms.supply, terms.bundles.upper)
+    deviation[:] = np.sqrt(reach * (terms.bundles.upper - reach))
+    attempt = 0
+    with progress_bar(runs * cap, progress) as report:
+        trial = _Trial(market, driven, plan, seed, min(_BLOCK, -(-runs // 2)), report)
+        while size.any():
+            share = delta * attempts.share_of_delta(attempt)
+            for buyers in np.unique(size[size > 0]):
+                ids = np.flatnonzero(size == buyers)
+                aim = attempts.aimed_supply(terms, deviation[ids], buyers, share)
+                policy, found = trial.run(ids, aim, int(buyers), attempt, share)
+                prices[ids], eta[ids] = policy.prices, policy.eta
+                loss[ids], upper[ids] = found.loss_bound, found.demand_upper
+                if not terms.unit_demand:
+                    # A scarce good's purchases will grow to fill the next, higher aim.
+                    deviation[ids] = found.deviation * np.sqrt(
+                        np.maximum(reach / np.maximum(aim, 1e-300), 1)
+                    )
+            used, oversold = used + 2 * size, (upper > terms.supply).any(1)
+            going = (size > 0) & (oversold | (loss > alpha))
+            later = going * attempts.next_sizes(
+                size.clip(1), loss / alpha, oversold, cap - used, first
+            )
+            report(int((cap - used)[(size > 0) & (later == 0)].sum()))
+            size, attempt = later, attempt + 1
+    return Certificate(
+        market=market,
+        seller=seller,
+        seed=int(seed),
+        objective="welfare",
+        policy=policy.replace(prices=prices, eta=eta),
+        alpha=alpha,
+        delta=delta,
+        rounds=used,
+        loss_bound=loss,
+        demand_upper=upper,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trial:
+    market: Market
+    seller: BaseSeller
+    plan: Any
+    seed: int
+    block: int
+    report: Callable[[int], None]
+
+    def run(
+        self,
+        ids: Int[np.ndarray, " runs"],
+        aim: Float[np.ndarray, "runs goods"],
+        buyers: int,
+        attempt: int,
+        delta: float,
+    ) -> tuple[Policy, Verdict]:
+        """Learn for the supply `aim`, then test. Each half has a stream of buyers of its own."""
+        plan = self.plan.replace(rounds=np.asarray(buyers, np.int32))
+        settings: dict[str, Any] = {"each": self.block, "report": self.report}
+        job = make_job(self.market, self.seller, plan, self.seed, stage=2 * attempt)
+        stops = [int(job.plan.rounds)]
+        learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=aim, **settings).last
+        policy = real_policy(learned, job)
+
+        job = make_job(self.market, Examiner(policy.noise), plan, self.seed, stage=2 * attempt + 1)
+        own = (
+            policy.replace(prices=policy.prices - job.terms.origin),
+            np.minimum(aim, job.terms.bundles.upper),
+        )
+        tally = run_blocks(
+            job, ids, [buyers], lambda block, _: block.runs.state, own=own, **settings
+        ).last
+        return policy, verdict(tally, policy, self.market.terms, buyers, delta)

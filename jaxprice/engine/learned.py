@@ -1,0 +1,136 @@
+"""The policies that some runs learned, beside the optimum."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market
+from jaxprice.core.policy import Policy
+from jaxprice.engine.summary import (
+    Grid,
+    Summary,
+    amount,
+    mean_amount,
+    mean_share,
+    noise_of,
+    numbers,
+    sample_note,
+)
+from jaxprice.evaluation.evaluate import Evaluation, evaluate, gap
+from jaxprice.evaluation.optimum import Objective, Optimum, optimum
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Learned:
+    """The policy that each run learned. Its exact figures are worked out when first asked for."""
+
+    market: Market
+    seller: Any
+    seed: int
+    objective: Objective
+    policy: Policy
+    """The last recommendation of each run."""
+
+    @property
+    def runs(self) -> int:
+        return len(self.policy.prices)
+
+    @functools.cached_property
+    def optimum(self) -> Optimum:
+        """The market's exact optimum."""
+        return optimum(self.market, objective=self.objective)
+
+    @property
+    def welfare(self) -> Float[np.ndarray, " runs"]:
+        """The exact welfare per arriving buyer of each run's policy."""
+        return self._exact.welfare
+
+    @property
+    def profit(self) -> Float[np.ndarray, " runs"] | None:
+        """The exact profit per arriving buyer. None under price noise."""
+        return self._exact.profit
+
+    @property
+    def demand(self) -> Float[np.ndarray, "runs goods"]:
+        """The exact mean purchase under each run's policy."""
+        return self._exact.demand
+
+    @property
+    def gap(self) -> Float[np.ndarray, " runs"] | None:
+        """The share of the optimum that is missed; None if that is 0. Read it with `excess`."""
+        return self._gap(self._exact)
+
+    @property
+    def excess(self) -> Float[np.ndarray, " runs"]:
+        """Demand beyond supply, as a share of all supply. It can buy a negative gap."""
+        return self._exact.excess
+
+    def summary(self) -> Summary:
+        """Prices and demand by good, then welfare, gap and excess beside pricing at cost."""
+        market, best, at_cost = self.market, self.optimum, self._at_cost
+        learned, costly, optimal = (getattr(x, self.objective) for x in (self, at_cost, best))
+        by_good = {
+            "good": market.goods,
+            "cost": numbers(market.cost),
+            "price": numbers(self.policy.prices.mean(0)),
+            "optimal price": numbers(best.prices),
+            "demand": numbers(self.demand.mean(0)),
+            "supply": numbers(market.supply),
+            "demand at cost": numbers(at_cost.demand),
+        }
+        overall = {
+            "per arriving buyer": ["learned prices", "prices at cost", "optimum"],
+            self.objective: [mean_amount(learned), amount(costly), amount(optimal)],
+            "gap": [mean_share(self.gap), mean_share(self._gap(at_cost)), ""],
+            "excess": [mean_share(self.excess), mean_share(at_cost.excess), ""],
+        }
+        return Summary(
+            self._title() + noise_of(self.policy),
+            Grid(by_good),
+            Grid(overall),
+            f"Gap is {self.objective} missed, as a share of the optimum; overselling can make it "
+            "negative.\n"
+            "Excess is demand beyond supply, as a share of all supply."
+            + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+            sample_note(market, best),
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each run, with `price.<good>` and `demand.<good>` columns."""
+        figures = {name: getattr(self, name) for name in ("welfare", "profit", "gap", "excess")}
+        columns = {name: column for name, column in figures.items() if column is not None}
+        by_good = {"price": self.policy.prices, "demand": self.demand}
+        return run_table(columns | {"eta": self.policy.eta}, by_good, self.market.goods)
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _gap(self, exact: Evaluation) -> Float[np.ndarray, "*batch"] | None:
+        return gap(getattr(exact, self.objective), getattr(self.optimum, self.objective))
+
+    @functools.cached_property
+    def _exact(self) -> Evaluation:
+        return evaluate(self.market, self.policy)
+
+    @functools.cached_property
+    def _at_cost(self) -> Evaluation:
+        return evaluate(self.market, self.market.cost)
+
+
+def run_table(
+    columns: dict[str, Any],
+    by_good: dict[str, Float[np.ndarray, "runs goods"]],
+    goods: tuple[str, ...],
+) -> "pd.DataFrame":
+    """A row for each run, with a `<name>.<good>` column for each entry of `by_good`."""
+    import pandas as pd
+
+    for name, table in by_good.items():
+        columns = columns | {f"{name}.{good}": table[:, j] for j, good in enumerate(goods)}
+    return pd.DataFrame(columns).rename_axis("run")

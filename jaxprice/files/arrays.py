@@ -1,0 +1,41 @@
+"""A pytree as named arrays, and back. Stored states are in this form, with no pickle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+
+def named_arrays(tree: PyTree, prefix: str) -> dict[str, np.ndarray]:
+    """Each leaf under its path, such as `memory/state/walk/anchor`."""
+    leaves = jax.tree.flatten_with_path(tree)[0]
+    return {_name(prefix, path): np.asarray(_bits(leaf)) for path, leaf in leaves}
+
+
+def with_arrays(like: PyTree, prefix: str, arrays: Mapping[str, np.ndarray]) -> PyTree:
+    """A pytree like `like`, from what `named_arrays` gave. A misfit raises KeyError."""
+
+    def restored(path: Any, leaf: Any) -> Any:
+        name, form = _name(prefix, path), _bits(leaf)
+        if arrays[name].shape != form.shape:
+            raise KeyError(name)
+        stored = jnp.asarray(arrays[name], form.dtype)
+        return (
+            stored
+            if form is leaf
+            else jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
+        )
+
+    return jax.tree.map_with_path(restored, like)
+
+
+def _name(prefix: str, path: Any) -> str:
+    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
+
+
+def _bits(leaf: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf

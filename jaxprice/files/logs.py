@@ -1,0 +1,98 @@
+"""Purchase logs: a row for each arriving buyer, with the prices she saw and what she took."""
+
+import dataclasses
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.core.errors import InputError, suggest
+from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
+from jaxprice.tables.names import count
+from jaxprice.tables.options import DEFAULTS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NOTHING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nothing", "-", ".", "?"}
+
+
+@dataclasses.dataclass(frozen=True)
+class PurchaseLog:
+    goods: tuple[str, ...]
+    prices: Float[np.ndarray, "rounds goods"]
+    """NaN where a good was off the shelf."""
+    bought: Float[np.ndarray, "rounds goods"]
+    unit_demand: bool
+    table: Table | None = None
+    """Where it was read from, so that a message can name a row."""
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The log in the form that `read_log` reads."""
+        import pandas as pd
+
+        columns = {f"price.{good}": self.prices[:, j] for j, good in enumerate(self.goods)}
+        if self.unit_demand:
+            choice = np.where(self.bought.any(1), self.bought.argmax(1), -1)
+            return pd.DataFrame(columns | {"choice": np.array([*self.goods, ""], object)[choice]})
+        quantities = {f"quantity.{good}": self.bought[:, j] for j, good in enumerate(self.goods)}
+        return pd.DataFrame(columns | quantities)
+
+
+def read_log(source: Source, options: ReadOptions = DEFAULTS) -> PurchaseLog:
+    """Read `price.<good>` columns, and `choice` or `quantity.<good>` columns. Ignore others."""
+    table = read_table(source, dataclasses.replace(options, header=True))
+    goods, priced = _prefixed(table, "price")
+    counted, quantities = _prefixed(table, "quantity")
+    has_choice = bool(table.named({"choice"}))
+    if not goods or has_choice == bool(counted):
+        raise InputError(
+            f"{table.source} is not a purchase log. It needs a header with price.<good> columns, "
+            "and either a choice column or quantity.<good> columns, not both."
+        )
+    match_names(goods, goods, wanted_in="the log", found_in=table.source)
+    if has_choice:
+        answers = [table.find("choice")] * len(goods)
+        prices = table.numbers(priced, mend="Leave it blank if the good was off the shelf.")
+        bought = _choices(table, answers[0], goods)
+    else:
+        match_names(counted, goods, wanted_in="the quantities", found_in="the prices")
+        order = match_names(goods, counted, wanted_in="the prices", found_in="the quantities")
+        answers = [quantities[index] for index in order]
+        prices, bought = np.hsplit(table.numbers([*priced, *answers]), 2)
+        bought = np.nan_to_num(bought)
+    for j, column in enumerate(answers):
+        table.reject(bought[:, j] < 0, column, "is negative. Give 0 or more.")
+        unpriced = np.isnan(prices[:, j]) & (bought[:, j] > 0)
+        table.reject(
+            unpriced, column, "was bought with no price, so off the shelf. Give its price."
+        )
+    table.report(
+        f"read {count(len(table), 'buyer')} and {count(len(goods), 'good')}", [*priced, *answers]
+    )
+    return PurchaseLog(goods, prices, bought, has_choice, table)
+
+
+def _prefixed(table: Table, prefix: str) -> tuple[tuple[str, ...], list[int]]:
+    pattern = re.compile(rf"{prefix} ?\. ?(.+)", re.IGNORECASE)
+    found = {
+        i: match[1] for i, name in enumerate(table.names) if (match := pattern.fullmatch(name))
+    }
+    return tuple(found.values()), list(found)
+
+
+def _choices(
+    table: Table, column: int, goods: tuple[str, ...]
+) -> Float[np.ndarray, "rounds goods"]:
+    codes, labels = table.labels(column)
+    places = {fold(good): index for index, good in enumerate(goods)}
+    # A column of numbers with blanks comes back from pandas as 7.0 for the good named 7.
+    places = {f"{name}.0": index for name, index in places.items() if name.isdigit()} | places
+    places = dict.fromkeys(_NOTHING, -1) | places
+    chosen = np.array([places.get(fold(label), -2) for label in labels])[codes]
+    if (chosen == -2).any():
+        row = int((chosen == -2).argmax())
+        mend = f"{suggest(labels[codes[row]], goods)} Leave it blank if she bought nothing."
+        raise table.error(row, column, f"has no price column. {mend}")
+    return (chosen[:, None] == np.arange(len(goods))).astype(np.float64)

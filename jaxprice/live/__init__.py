@@ -1,0 +1,1 @@
+"""Real buyers: a shop that prices for them, and the audit of a log of their purchases."""

@@ -1,0 +1,113 @@
+"""A shop's open quotes, stock and log, and the checks that keep them true."""
+
+import array
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.terms import Terms
+from jaxprice.engine.stock import opening_stock
+
+_ROUNDING = 1e-6  # A quantity may pass a buyer's limit by this share, as a float32 one can.
+
+
+class Open(NamedTuple):
+    """A quote that awaits its answer. An infinite price marks a good that was off the shelf."""
+
+    prices: Float[np.ndarray, " goods"]
+    shift: float
+    tag: PyTree
+
+
+@dataclasses.dataclass
+class Ledger:
+    terms: Terms
+    stock: Float[np.ndarray, " goods"] | None
+    rows: "array.array[float] | None"
+    """The log, flat: each answer's id, prices and purchase."""
+    quoted: int = 0
+    pending: dict[int, Open] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def open(cls, terms: Terms, rounds: int, stock: Any, keep_log: bool) -> Self:
+        if stock is True:
+            stock = opening_stock(terms, rounds)
+        stock = (
+            None
+            if stock is None or stock is False
+            else checks.per_good("stock", stock, terms.goods)
+        )
+        if stock is not None and terms.unit_demand and np.any(stock % 1):
+            raise InputError("The stock of an indivisible good must be a whole number. Round it.")
+        return cls(terms, stock, array.array("d") if keep_log else None)
+
+    @property
+    def on_shelf(self) -> Bool[np.ndarray, " goods"]:
+        return (self.terms.supply if self.stock is None else self.stock) > 0
+
+    def add(self, quote: Open) -> int:
+        self.pending[self.quoted] = quote
+        self.quoted += 1
+        return self.quoted - 1
+
+    def drop(self, number: int) -> None:
+        self._find(number)
+        del self.pending[number]
+
+    def check(
+        self, number: int, bought: Float[np.ndarray, " goods"]
+    ) -> tuple[Open, Float[np.ndarray, " goods"] | None]:
+        """The quote, and the stock after this purchase. It changes nothing."""
+        quote, bundles = self._find(number), self.terms.bundles
+        if self.terms.unit_demand and (bought.sum() > 1 or np.any(bought % 1)):
+            raise InputError("A unit-demand buyer takes one whole unit of one good, or nothing.")
+        self._refuse(bought, np.isinf(quote.prices) & (bought > 0), "it was not in this quote")
+        self._refuse(bought, bought > bundles.upper * (1 + _ROUNDING), "no buyer can take so much")
+        if bundles.load(bought) > 1 + _ROUNDING:
+            raise InputError("No buyer can take all of this bundle. Check the quantities.")
+        if self.stock is None:
+            return quote, None
+        dust = 1e-9 * bought  # Sums of decimals leave this much where there should be nothing.
+        self._refuse(
+            bought, bought > self.stock + dust, "too little is left; record less, or cancel"
+        )
+        return quote, np.where(self.stock - bought > dust, self.stock - bought, 0)
+
+    def close(
+        self,
+        number: int,
+        bought: Float[np.ndarray, " goods"],
+        left: Float[np.ndarray, " goods"] | None,
+    ) -> None:
+        prices, self.stock = self.pending.pop(number).prices, left
+        if self.rows is not None:
+            self.rows.extend([number, *prices.tolist(), *bought.tolist()])
+
+    def answered(
+        self,
+    ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n goods"], Float[np.ndarray, "n goods"]]:
+        """The ids, prices and purchases of the log, in the order that prices were chosen."""
+        table = np.array(self.rows or []).reshape(-1, 1 + 2 * len(self.terms.goods))
+        table = table[table[:, 0].argsort()]
+        prices, bought = np.hsplit(table[:, 1:], 2)
+        return table[:, 0].astype(np.int64), prices, bought
+
+    def _find(self, number: int) -> Open:
+        if number >= self.quoted:
+            raise InputError(f"This shop has made no quote {number}. Pass one that quote() gave.")
+        if number not in self.pending:
+            raise InputError(f"Quote {number} is already answered or cancelled. Ask for a new one.")
+        return self.pending[number]
+
+    def _refuse(
+        self, bought: Float[np.ndarray, " goods"], bad: Bool[np.ndarray, " goods"], why: str
+    ) -> None:
+        if bad.any():
+            good = bad.argmax()
+            raise InputError(
+                f'Cannot record {bought[good]:g} of "{self.terms.goods[good]}": {why}.'
+            )

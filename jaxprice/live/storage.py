@@ -1,0 +1,131 @@
+"""A saved shop: a NumPy .npz file, with its settings as JSON in the entry `manifest`."""
+
+import json
+import os
+import zipfile
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxprice.core.bundles import Ball, Box, Simplex
+from jaxprice.core.errors import InputError
+from jaxprice.core.terms import Terms
+from jaxprice.core.versions import versions
+from jaxprice.files.arrays import named_arrays, with_arrays
+from jaxprice.files.atomic import replacing
+from jaxprice.live.counter import Memory
+from jaxprice.live.ledger import Ledger, Open
+from jaxprice.sellers.catalog import describe, revive
+
+FORMAT, VERSION = "jaxprice shop", 1
+_BUNDLES = {"Box": Box, "Simplex": Simplex, "Ball": Ball}
+
+
+class Settings(NamedTuple):
+    """The arguments that a shop was opened with."""
+
+    terms: Terms
+    seller: Any
+    rounds: int
+    stock: dict[str, float] | None
+    seed: int
+    keep_log: bool
+
+
+def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledger: Ledger) -> None:
+    terms, quotes = settings.terms, list(ledger.pending.values())
+    manifest = settings._asdict() | {
+        "format": FORMAT,
+        "version": VERSION,
+        "libraries": versions(),
+        "terms": {
+            "goods": terms.goods,
+            **{name: getattr(terms, name).tolist() for name in ("cost", "supply", "max_value")},
+            "bundles": None if terms.unit_demand else type(terms.bundles).__name__,
+            "upper": terms.bundles.upper.tolist(),
+        },
+        "seller": describe(settings.seller),
+        "quoted": ledger.quoted,
+        "pending": list(ledger.pending),
+        "left": None if ledger.stock is None else ledger.stock.tolist(),
+    }
+    arrays = named_arrays(memory, "memory")
+    arrays |= dict(zip(("log/id", "log/prices", "log/bought"), ledger.answered(), strict=True))
+    arrays["pending/prices"] = np.array([quote.prices for quote in quotes])
+    arrays["pending/shift"] = np.array([quote.shift for quote in quotes])
+    tags = [named_arrays(quote.tag, "pending/tag") for quote in quotes]
+    arrays |= {name: np.stack([tag[name] for tag in tags]) for name in (tags[0] if tags else ())}
+    arrays["manifest"] = np.array(json.dumps(manifest))
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+class Saved:
+    """A saved shop, read whole."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = path
+        try:
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+                self._arrays = dict(archive)
+            self._manifest = json.loads(self._arrays["manifest"].item())
+            kind, version = self._manifest["format"], int(self._manifest["version"])
+        except FileNotFoundError:
+            raise InputError(f"There is no file {path}. Check the path.") from None
+        except (
+            OSError,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            NotImplementedError,
+            zipfile.BadZipFile,
+        ):
+            kind, version = None, 0
+        if kind != FORMAT:
+            raise InputError(f"{path} is not a saved shop, or it is damaged. Load another copy.")
+        if version > VERSION:
+            raise InputError(
+                f"{path} has format {version}, from a newer jaxprice. Upgrade to load it."
+            )
+
+    def settings(self, seller: Any) -> Settings:
+        manifest, terms = self._manifest, dict(self._manifest["terms"])
+        kind, upper = terms.pop("bundles"), terms.pop("upper")
+        bundles = None if kind is None else _BUNDLES[kind](upper if kind == "Box" else upper[0])
+        wanted = manifest["seller"]
+        if seller is None and (seller := revive(wanted)) is None:
+            raise InputError(
+                f"{self._path} was saved with a seller that holds your own code. Pass the same one "
+                "as Shop.load(path, seller=...)."
+            )
+        if describe(seller) != wanted:
+            raise InputError(
+                f"{self._path} was saved with another seller, {wanted}. Pass that one."
+            )
+        rest = (manifest[name] for name in Settings._fields[2:])
+        return Settings(Terms(**terms, bundles=bundles), seller, *rest)
+
+    def restore(self, start: Memory, ledger: Ledger, tag: PyTree) -> Memory:
+        """Fill a fresh ledger, and return the memory. `start` and `tag` give the structure."""
+        arrays, manifest = self._arrays, self._manifest
+        tags = {name: part for name, part in arrays.items() if name.startswith("pending/tag")}
+        try:
+            memory = with_arrays(start, "memory", arrays)
+            for row, number in enumerate(manifest["pending"]):
+                own = with_arrays(tag, "pending/tag", jax.tree.map(lambda a, row=row: a[row], tags))
+                shift = float(arrays["pending/shift"][row])
+                ledger.pending[number] = Open(arrays["pending/prices"][row], shift, own)
+        except KeyError as error:
+            raise InputError(
+                f"The state in {self._path} does not fit this seller at {error}. Pass the seller "
+                "as it was when the shop was saved."
+            ) from None
+        ledger.quoted = manifest["quoted"]
+        ledger.stock = None if manifest["left"] is None else np.array(manifest["left"])
+        if ledger.rows is not None:
+            table = np.column_stack([arrays[f"log/{name}"] for name in ("id", "prices", "bought")])
+            ledger.rows.frombytes(table.astype(np.float64).tobytes())
+        return memory

@@ -1,0 +1,56 @@
+"""How large each attempt at a certificate is, and how far under the supply it aims."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.core.terms import Terms
+
+_FIRST, _RATIO, _LONGEST_JUMP = 20_000, 1.3, 40.0
+
+
+def share_of_delta(attempt: int) -> float:
+    """The shares of attempts 0, 1, 2, ... sum to 1."""
+    return 4 / ((attempt + 4) * (attempt + 5))
+
+
+def first_size(cap: int) -> int:
+    """Buyers to learn from in the first attempt. As many again then test the policy."""
+    return max(min(_FIRST, cap // 16), 1)
+
+
+def next_sizes(
+    size: Int[np.ndarray, " runs"],
+    overshoot: Float[np.ndarray, " runs"],
+    oversold: Bool[np.ndarray, " runs"],
+    left: Int[np.ndarray, " runs"],
+    first: int,
+) -> Int[np.ndarray, " runs"]:
+    """The size at which a bound that falls as 1/sqrt(size) should pass, or 0 to give up.
+
+    Sizes come from one ladder, so that runs fall into few groups.
+    """
+    growth = np.maximum(1.15 * np.maximum(overshoot, 0) ** 2, np.where(oversold, 1.6, _RATIO))
+    wanted = size * np.minimum(growth, _LONGEST_JUMP)
+    # An attempt that leaves no room for a larger one takes all that is left.
+    last = wanted * (1 + _RATIO) > left / 2
+    rungs = np.log(np.where(last, np.maximum(left // 2, 1), wanted) / first) / np.log(_RATIO)
+    chosen = (first * _RATIO ** np.where(last, np.floor(rungs), np.ceil(rungs - 1e-3))).astype(int)
+    return np.where((chosen >= size) & (2 * chosen <= left), chosen, 0)
+
+
+def aimed_supply(
+    terms: Terms, deviation: Float[np.ndarray, "runs goods"], size: int, delta: float
+) -> Float[np.ndarray, "runs goods"]:
+    """The supply less what the test's confidence term and the errors of both samples may add."""
+    from scipy.special import ndtri
+
+    goods, upper = len(terms.supply), terms.bundles.upper
+    surprise = np.log(2 * goods / delta)
+    errors = -1.5 * ndtri(0.05 / goods)
+    if terms.unit_demand:
+        margin = (errors - ndtri(delta / (2 * goods))) * deviation / np.sqrt(size)
+    else:
+        test = np.sqrt(2 * (surprise + 3))
+        margin = (errors + test) * deviation / np.sqrt(size) + (surprise + 5) * upper / size
+    shrunk = np.maximum(terms.supply - margin, terms.supply / 2)
+    return np.where(terms.supply >= upper, terms.supply, shrunk)

@@ -1,0 +1,41 @@
+"""One-sided confidence bounds for means. docs/certificates.md has the proofs."""
+
+import numpy as np
+from jaxtyping import Float
+
+_DOUBLINGS = np.arange(-40, 41)
+_WEIGHTS = 1 / (2.29 * (1 + np.abs(_DOUBLINGS)) ** 2)  # They sum to less than 1.
+
+
+def allowance(
+    squares: Float[np.ndarray, "*batch"],
+    room: Float[np.ndarray, "*#batch"] | float,
+    unit: Float[np.ndarray, "*#batch"] | float,
+    delta: float,
+) -> Float[np.ndarray, "*batch"]:
+    """How far a sum of terms can fall short of the sum of their conditional means.
+
+    It is an empirical Bernstein bound. It holds at all times at once, with probability 1 - delta,
+    and however each term's law depends on the past.
+
+    Args:
+        squares: The sum of each term's squared distance from a guess made before it.
+        room: The most by which any term could have exceeded its guess.
+        unit: A scale fixed before the first term. A poor one costs only a logarithm.
+    """
+    squares, room, unit = (x[..., None] for x in np.broadcast_arrays(squares, room, unit))
+    bet = 2.0**_DOUBLINGS / np.maximum(unit, 1e-200)
+    stake = np.clip(bet * room, 1e-6, 0.99)
+    curvature = -(np.log1p(-stake) + stake) / stake**2
+    each = np.log(1 / (_WEIGHTS * delta)) / bet + curvature * bet * squares
+    return each.min(-1, where=bet * room < 0.99, initial=np.inf)
+
+
+def binomial_upper(
+    successes: Float[np.ndarray, "*batch"], trials: int, delta: float
+) -> Float[np.ndarray, "*batch"]:
+    """The exact (Clopper-Pearson) upper bound on a chance, from a fixed number of trials."""
+    from scipy.special import betainccinv
+
+    failures = trials - successes
+    return np.where(failures > 0, betainccinv(successes + 1, np.maximum(failures, 1), delta), 1.0)

@@ -1,0 +1,107 @@
+"""Post a fixed policy to fresh buyers, and bound its loss and demand from their purchases alone."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.sums import Sum
+from jaxprice.core.terms import Terms
+from jaxprice.sellers import confidence
+from jaxprice.sellers.base import BaseSeller
+from jaxprice.sellers.interface import Observation, Offer, Plan
+
+_GUMBEL_REACH = 19.5  # No draw of Gumbel noise lowers a price by this many etas.
+
+
+class Tally(Record):
+    """Sums of what was bought and of the margin paid, each less a guess at it."""
+
+    policy: Policy
+    cost: Float[AnyArray, " goods"]
+    guess: Float[AnyArray, " goods_and_paid"]
+    sums: Sum
+    squares: Sum
+
+
+class Examiner(BaseSeller):
+    """A seller who only counts. Each run brings its own policy and its guess at the demand."""
+
+    noise: Noise = eqx.field(static=True)
+
+    def init(self, terms: Terms, plan: Plan) -> Tally:
+        return self.start(terms, plan, (Policy(terms.cost, self.noise, 1.0), terms.reach))
+
+    def start(self, terms: Terms, plan: Plan, own: tuple[Policy, Float[Array, " goods"]]) -> Tally:
+        policy, demand = own
+        margin = jnp.where(policy.prices < jnp.inf, policy.prices - terms.cost, 0)
+        guess = jnp.append(demand, (margin * demand).sum())
+        return Tally(policy, terms.cost, guess, Sum.zeros(guess.shape), Sum.zeros(guess.shape))
+
+    def offer(self, state: Tally) -> Offer:
+        return Offer(state.policy)
+
+    def update(self, state: Tally, observation: Observation) -> Tally:
+        margin = observation.posted - observation.shift[:, None] - state.cost[None]
+        paid = (margin * observation.bought).sum(1, keepdims=True)
+        off = jnp.hstack([observation.bought, paid]) - state.guess[None]
+        off = jnp.where(observation.served[:, None], off, 0)
+        return state.replace(
+            sums=state.sums.add(off.sum(0)), squares=state.squares.add((off**2).sum(0))
+        )
+
+    def recommend(self, state: Tally) -> Policy:
+        return state.policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """With probability 1 - delta, a run's loss and all of its demands are within these bounds."""
+
+    loss_bound: Float[np.ndarray, " runs"]
+    demand_upper: Float[np.ndarray, "runs goods"]
+    demand: Float[np.ndarray, "runs goods"]
+    deviation: Float[np.ndarray, "runs goods"]
+    """The standard deviation of one purchase."""
+
+
+def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: float) -> Verdict:
+    """The bounds after `rounds` buyers. Half of delta goes to the loss, and half to the goods."""
+    guess, off, squares = (
+        np.asarray(tally.guess, np.float64),
+        tally.sums.total(),
+        tally.squares.total(),
+    )
+    mean, upper = guess + off / rounds, terms.bundles.upper
+    demand, each = mean[:, :-1].clip(0, upper), delta / (2 * len(upper))
+    offered, reach = np.isfinite(policy.prices), np.minimum(terms.supply, upper)
+    if terms.unit_demand:
+        demand_upper = confidence.binomial_upper(np.rint(demand * rounds), rounds, each)
+    else:
+        unit = np.maximum(reach, 1e-6 * upper) * np.sqrt(rounds) / 4
+        room = upper - guess[:, :-1]
+        demand_upper = demand + confidence.allowance(squares[:, :-1], room, unit, each) / rounds
+
+    # A good that is off the shelf counts as priced at the ceiling.
+    margin = np.where(offered, policy.prices, terms.max_value) - terms.cost
+    rent = np.maximum(margin, 0) @ reach
+    if policy.noise == "markup":
+        rent = rent + policy.eta * min(1, reach.sum())
+    # The margin paid needs a floor, not a ceiling, so a loose max_value costs nothing.
+    dip = _GUMBEL_REACH * policy.eta[:, None] * (policy.noise == "gumbel")
+    worst: Any = np.where(offered, np.maximum(dip - margin, 0), 0) * upper
+    room = guess[:, -1] + (worst.max(1) if terms.unit_demand else worst.sum(1))
+    unit = np.maximum(room + policy.eta, 1e-9 * terms.max_value) * np.sqrt(rounds) / 4
+    paid = mean[:, -1] - confidence.allowance(squares[:, -1], room, unit, delta / 2) / rounds
+    return Verdict(
+        loss_bound=rent - paid,
+        demand_upper=np.where(offered, np.minimum(demand_upper, upper), 0),
+        demand=demand,
+        deviation=np.sqrt(np.maximum(squares / rounds - (off / rounds) ** 2, 0))[:, :-1],
+    )
