@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from jaxprice.sellers.interface import Observation, Offer, Plan, Seller
     from jaxprice.sellers.owel import BunToPrice, OWel
     from jaxprice.sellers.schedule import Schedule
+    from jaxprice.study.results import load_study
+    from jaxprice.study.run import run_study
 
 __version__ = "0.1.0"
 
@@ -78,9 +80,11 @@ __all__ = [
     "evaluate",
     "example",
     "induce",
+    "load_study",
     "optimum",
     "read_market",
     "regret",
+    "run_study",
     "schedule_cost",
     "sell",
     "simulate",
@@ -117,6 +121,8 @@ _HOMES = {
     "sellers.interface": "Observation Offer Plan Seller",
     "sellers.owel": "BunToPrice OWel",
     "sellers.schedule": "Schedule",
+    "study.results": "load_study",
+    "study.run": "run_study",
 }
 
 

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxprice
-from jaxprice.cli import audit, demo, induce, learn, optimum, sell
+from jaxprice.cli import audit, demo, induce, learn, optimum, report, sell, study
 from jaxprice.core.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -18,7 +18,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, optimum.optimum, learn.learn, induce.induce, sell.sell, audit.audit):
+for command in (
+    demo.demo,
+    optimum.optimum,
+    learn.learn,
+    induce.induce,
+    sell.sell,
+    audit.audit,
+    study.study,
+    report.report,
+):
     app.command()(command)
 
 

@@ -36,12 +36,12 @@ class Readings:
     """From the first few runs at every stop: leaves have leading axes of stops and runs."""
 
 
-def largest_block(job: Job, device: Any) -> int:
+def largest_block(cohort: int, goods: int, device: Any) -> int:
     """How many runs one device should advance together."""
     cells = _CPU_CELLS
     if device.platform != "cpu":
         cells = (device.memory_stats() or {}).get("bytes_limit", 2**32) // _BYTES_PER_CELL
-    return max(1, cells // (job.plan.cohort * max(len(job.terms.cost), 8)))
+    return max(1, cells // (cohort * max(goods, 8)))
 
 
 def block_size(runs: int, largest: int, lanes: int) -> int:
@@ -55,7 +55,7 @@ def block_size(runs: int, largest: int, lanes: int) -> int:
 def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> Iterator[Any]:
     """Advance a block, and yield `(block, policy, at_stop)` a few times a second."""
     cohort, rounds = job.plan.cohort, int(job.plan.rounds)
-    done, steps = int(block.done), 16
+    done, steps = int(block.done), program.steps
     for stop in stops:
         # Inside a cohort, the seller still holds what she held at its start.
         stop = stop if stop == rounds else stop - stop % cohort
@@ -66,6 +66,7 @@ def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> It
                 raise ConvergenceError(UNSOLVED)
             rate = max(until - done, cohort) / cohort / (time.perf_counter() - started)
             steps, done = max(1, min(16 * steps, int(rate * CHUNK_SECONDS))), until
+            program.steps = steps
             yield block, policy, done == stop
             if done == stop:
                 break
@@ -88,7 +89,8 @@ def run_blocks(
     """
     devices = local_devices()
     lanes = threads(devices)
-    each = each or block_size(len(ids), largest_block(job, devices[0]), lanes * len(devices))
+    largest = largest_block(job.plan.cohort, len(job.terms.cost), devices[0])
+    each = each or block_size(len(ids), largest, lanes * len(devices))
     size = each * len(devices)
     program, cancelled = Program(job, devices), threading.Event()
 

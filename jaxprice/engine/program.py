@@ -44,6 +44,12 @@ class Program:
         form, arrays = split(job)
         self._begin, self._advance = _compiled(form, devices)
         self._arrays = jax.device_put(arrays, NamedSharding(_mesh(devices), _SHARED))
+        self.steps = 16
+        """The length of a chunk, as last measured. It changes no result."""
+
+    def placed(self, block: Block, like: Block) -> Block:
+        """A stored block, on the devices that `like` is on."""
+        return jax.tree.map(lambda leaf, model: jax.device_put(leaf, model.sharding), block, like)
 
     def begin(self, ids: UInt32[np.ndarray, " runs"], own: PyTree) -> Block:
         return self._begin(self._arrays, ids, own)

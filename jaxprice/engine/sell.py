@@ -50,13 +50,11 @@ def sell(
     runs = checks.count("runs", runs, most=limits.RUNS)
     job = sale_job(market, seller, horizon, seed, stockout, cohort)
     horizon = int(job.plan.rounds)
-    stops = recorded_rounds(record, horizon, np.linspace)
-    # Curves count whole cohorts, so that a point's round is the number of buyers behind it.
-    stops = sorted({stop - stop % job.plan.cohort for stop in stops[:-1]} - {0} | {horizon})
+    stops = sale_rounds(record, horizon, job.plan.cohort)
     watched = watched_runs(runs, len(stops), 4 * len(market.goods))
     with progress_bar(runs * horizon, progress) as report:
         readings = run_blocks(
-            job, np.arange(runs), stops, read_books, watched=watched, report=report
+            job, np.arange(runs), stops, _read_books, watched=watched, report=report
         )
     policy, books = readings.last
     return Sale(
@@ -73,7 +71,13 @@ def sell(
     )
 
 
-def read_books(block: Any, policy: Policy) -> Any:
+def sale_rounds(record: Any, horizon: int, cohort: int) -> list[int]:
+    """Curves count whole cohorts, so that a point's round is the number of buyers behind it."""
+    stops = recorded_rounds(record, horizon, np.linspace)
+    return sorted({stop - stop % cohort for stop in stops[:-1]} - {0} | {horizon})
+
+
+def _read_books(block: Any, policy: Policy) -> Any:
     return policy, block.runs.books
 
 

@@ -16,24 +16,27 @@ from jaxprice.evaluation.optimum import Optimum
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Text in named columns. The first column names the rows."""
+    """Text in named columns. The first `names` of them name the rows."""
 
     columns: Mapping[str, Sequence[str]]
+    names: int = 1
+
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*self.columns.values(), strict=True))
 
     def text(self) -> str:
-        cells = [[name, *map(_printable, rows)] for name, rows in self.columns.items()]
-        widths = [max(map(len, column)) for column in cells]
-        lines = (
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in zip(*cells, strict=True)
-        )
-        return "\n".join(lines)
+        padded = []
+        for index, (name, rows) in enumerate(self.columns.items()):
+            cells = [name, *map(_printable, rows)]
+            pad, width = str.ljust if index < self.names else str.rjust, max(map(len, cells))
+            padded.append([pad(cell, width) for cell in cells])
+        return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
     def html(self) -> str:
         def row(tag: str, cells: Any) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-        body = "".join(row("td", cells) for cells in zip(*self.columns.values(), strict=True))
+        body = "".join(row("td", cells) for cells in self.rows())
         return f"<table><thead>{row('th', self.columns)}</thead><tbody>{body}</tbody></table>"
 
 

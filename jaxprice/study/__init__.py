@@ -1,0 +1,1 @@
+"""A grid of experiments: planned from a file, run in resumable pieces, stored and reported."""

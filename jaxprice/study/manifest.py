@@ -1,0 +1,121 @@
+"""Start a study's manifest, or make sure that a stored one is of the same study."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+
+from jaxprice.core.errors import InputError, note
+from jaxprice.core.versions import versions
+from jaxprice.engine.blocks import largest_block
+from jaxprice.engine.program import local_devices
+from jaxprice.files.atomic import UNFINISHED
+from jaxprice.study import store
+from jaxprice.study.plan import Cell, StudyPlan, fingerprint
+from jaxprice.study.work import curve_rounds
+
+_LOCK = ".lock"
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system frees the lock if this process dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot use {folder}: {error.strerror}. Choose another --out.") from None
+    others = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    if others and not (folder / store.MANIFEST).exists():
+        raise InputError(f"{folder} holds other files and no study. Choose a new or empty --out.")
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another process is writing {folder}. Wait for it, or stop it.") from None
+    try:
+        for draft in folder.rglob(f".*{UNFINISHED}"):
+            draft.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def opened(folder: Path, plan: StudyPlan) -> dict[str, Any]:
+    """The manifest to go on with. It keeps the stored block shapes and optima."""
+    fresh = _described(plan)
+    if not (folder / store.MANIFEST).exists():
+        return fresh
+    stored = store.read_manifest(folder)
+    if change := _change(stored, fresh, plan.block):
+        raise InputError(
+            f'{folder} holds a study that differs from this one: {change}. Only "runs" may '
+            "change. Undo the change, or choose another --out."
+        )
+    if stored["libraries"] != fresh["libraries"]:
+        note(f"{folder} was begun with {stored['libraries']}. New runs may differ slightly.")
+    if stored["runs"] > plan.runs:
+        note(f"{folder} was begun with {stored['runs']:,} runs, and keeps them all.")
+    cells = [cell | {"error": None} for cell in stored["cells"]]
+    return stored | {"runs": max(stored["runs"], plan.runs), "cells": cells}
+
+
+def _described(plan: StudyPlan) -> dict[str, Any]:
+    markets = {
+        name: {
+            "fingerprint": fingerprint(market),
+            "goods": list(market.goods),
+            "cost": market.cost.tolist(),
+            "supply": market.supply.tolist(),
+            "optimum": None,
+        }
+        for name, market in plan.markets.items()
+    }
+    cells = [
+        dataclasses.asdict(cell)
+        | {"block": plan.block or _block(cell, len(markets[cell.market]["goods"]))}
+        | {"recorded": curve_rounds(cell, plan.stockout is not None), "error": None}
+        for cell in plan.cells
+    ]
+    return {
+        "format": store.FORMAT,
+        "version": store.VERSION,
+        "libraries": versions(),
+        "runs": plan.runs,
+        "stockout": plan.stockout,
+        "float64": jax.dtypes.canonicalize_dtype(float) == "float64",
+        "modules": sorted(plan.sources),
+        "markets": markets,
+        "cells": cells,
+    }
+
+
+def _block(cell: Cell, goods: int) -> int:
+    """It does not depend on the runs, so adding runs gives what asking for them at first would."""
+    device = local_devices()[0]
+    most = min(largest_block(cell.cohort, goods, device), 64 if device.platform == "cpu" else 2**14)
+    return 1 << most.bit_length() - 1
+
+
+def _change(stored: dict[str, Any], fresh: dict[str, Any], block: int | None) -> str | None:
+    if list(stored["markets"]) != list(fresh["markets"]):
+        return f"its markets were {list(stored['markets'])}"
+    for name, market in fresh["markets"].items():
+        if stored["markets"][name]["fingerprint"] != market["fingerprint"]:
+            return f'the market "{name}" or one of its tables has changed'
+    if stored["modules"] != fresh["modules"]:
+        return "the code of a module that it names has changed"
+    for key in ("stockout", "float64"):
+        if stored[key] != fresh[key]:
+            return f"{key} was {stored[key]}, and is now {fresh[key]}"
+    if len(stored["cells"]) != len(fresh["cells"]):
+        return f"it has {len(stored['cells'])} cells, and this one has {len(fresh['cells'])}"
+    keys = [field.name for field in dataclasses.fields(Cell)] + ["block"] * (block is not None)
+    for old, new in zip(stored["cells"], fresh["cells"], strict=True):
+        for key in keys:
+            if old[key] != new[key]:
+                return f"{key} was {old[key]}, and is now {new[key]}"
+    return None

@@ -1,0 +1,111 @@
+"""The report's files: tables, plots, and one HTML page that holds them all."""
+
+import base64
+import collections
+import importlib.resources
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from jaxprice.core.errors import InputError
+from jaxprice.engine.summary import Grid, numbers
+from jaxprice.evaluation.evaluate import gap
+from jaxprice.files.atomic import replacing
+from jaxprice.plots import curves as plots
+from jaxprice.study import tables
+from jaxprice.study.results import matrix
+from jaxprice.study.statistics import Analysis, curves, label
+from jaxprice.study.store import CellStore
+
+_MOST_CURVES = 12
+
+
+def write_report(analysis: Analysis, out: str | os.PathLike[str] | None) -> Path:
+    study = analysis.study
+    folder = study.folder / "report" if out is None else Path(out)
+    files: dict[str, bytes] = {}
+    grids = {}
+    for name, rows in (("cells", analysis.cells), ("differences", analysis.differences)):
+        grids[name] = tables.grid(rows, analysis.selling) if rows else None
+        if table := grids[name]:
+            files[f"{name}.csv"] = tables.as_csv([tables.flat(row) for row in rows]).encode()
+            files[f"{name}.tex"] = tables.as_latex(table).encode()
+    sections = [_section(analysis, name, files) for name in study.manifest["markets"]]
+    template = importlib.resources.files("jaxprice.study").joinpath("page.html").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            title=study.folder.resolve().name,
+            manifest=study.manifest,
+            legend=tables.legend(analysis),
+            remarks=tables.remarks(analysis),
+            sections=[section for section in sections if section],
+            **grids,
+        )
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {folder}: {error.strerror}. Choose another --out."
+        ) from None
+    for name, content in (files | {"report.html": page.encode()}).items():
+        with replacing(folder / name) as file:
+            file.write(content)
+    return folder / "report.html"
+
+
+def _section(analysis: Analysis, market: str, files: dict[str, bytes]) -> dict[str, Any] | None:
+    """A market's plots and mean prices. Each seller appears at its largest budget."""
+    by_seller = collections.defaultdict(list)
+    for cell in sorted(analysis.cells, key=lambda cell: cell["rounds"]):
+        if cell["market"] == market:
+            by_seller[label(cell)].append(cell["cell"])
+    if not by_seller:
+        return None
+    shown, study = dict(list(by_seller.items())[:_MOST_CURVES]), analysis.study
+    number, images = list(study.manifest["markets"]).index(market) + 1, []
+    for name, figure in _figures(analysis, shown):
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110)
+        files[f"market-{number}-{name}.png"] = buffer.getvalue()
+        images.append((name.replace("-", " "), base64.b64encode(buffer.getvalue()).decode()))
+    terms = study.manifest["markets"][market]
+    columns = {
+        "good": terms["goods"],
+        "cost": numbers(terms["cost"]),
+        "supply": numbers(terms["supply"]),
+    }
+    for name, indices in shown.items():
+        stored: Any = CellStore(study.folder, indices[-1]).read(["prices"])
+        columns[f"price: {name}"] = numbers(matrix(stored["prices"]).mean(0))
+    hidden = len(by_seller) - len(shown)
+    return {"name": market, "images": images, "prices": Grid(columns), "hidden": hidden}
+
+
+def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tuple[str, Any]]:
+    study, over_time, by_horizon = analysis.study, {}, {}
+    for name, indices in by_seller.items():
+        drawn: list[Any] = [(study._best(index), *curves(study, index)) for index in indices]
+        if not (drawn := [curve for curve in drawn if curve[2].size]):
+            continue
+        best, rounds, welfare, excess = drawn[-1]
+        regret = rounds[:, None] * best / rounds[-1] - welfare
+        over_time[name] = rounds, regret if analysis.selling else gap(welfare, best), excess
+        if analysis.selling and len(drawn) > 1:
+            runs = min(curve[2].shape[1] for curve in drawn)
+            ends = [(t[-1], bound - w[-1, :runs], e[:, :runs].max(0)) for bound, t, w, e in drawn]
+            horizons, regrets, peaks = map(np.array, zip(*ends, strict=True))
+            by_horizon[name] = horizons, regrets, peaks
+    if over_time and analysis.selling:
+        yield "regret", plots.regret_over_time(over_time)
+    elif over_time:
+        yield "convergence", plots.convergence(over_time)
+    if by_horizon:
+        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon)

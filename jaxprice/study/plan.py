@@ -1,0 +1,218 @@
+"""From a study file to its cells, with every mistake found before any work starts."""
+
+import dataclasses
+import hashlib
+import inspect
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.buyers.examples import EXAMPLES
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError, suggest
+from jaxprice.core.policy import Policy
+from jaxprice.files.market_file import beside
+from jaxprice.files.markets import open_market
+from jaxprice.files.settings import read_toml, validated
+from jaxprice.sellers.base import BaseSeller, adopt
+from jaxprice.sellers.baselines import FixedPolicy
+from jaxprice.sellers.catalog import SELLERS
+from jaxprice.sellers.commit import LearnThenCommit
+from jaxprice.study.modules import Modules, is_reference
+from jaxprice.study.spec import MarketEntry, StudyFile, at, grid, require_few
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One point of the grid, as the manifest holds it."""
+
+    market: str
+    seller: str
+    params: dict[str, Any]
+    """The seller's settings, and the seed and cohort where those are axes."""
+    rounds: int
+    cohort: int
+    seed: int
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyPlan:
+    cells: list[Cell]
+    sellers: list[Any]
+    """One for each cell."""
+    markets: dict[str, Market]
+    stockout: str | None
+    """None in a study of learning."""
+    runs: int
+    block: int | None
+    sources: dict[str, bytes]
+
+
+def read_plan(path: Path) -> StudyPlan:
+    file, modules = validated(StudyFile, read_toml(path), path), Modules(path.parent)
+    if (file.rounds is None) == (file.horizon is None) or (file.stockout and file.horizon is None):
+        raise InputError(
+            f'{path}: give either "rounds", to learn prices, or "horizon" and perhaps "stockout", '
+            "to sell a stock."
+        )
+    selling = file.horizon is not None
+    budgets = _counts(path, file, "horizon" if selling else "rounds", 1, limits.ROUNDS)
+    seeds = _counts(path, file, "seed", 0, 2**64 - 1)
+    # One cohort for all budgets lets them share a compilation.
+    cohorts = [1 if selling else BaseSeller().default_cohort(min(budgets))]
+    cohorts = cohorts if file.cohort is None else _counts(path, file, "cohort", 1, limits.COHORT)
+    (runs,) = _counts(path, file, "runs", 1, limits.RUNS)
+    block = None if file.block is None else _counts(path, file, "block", 1, 2**20)[0]
+    sellers = list(_sellers(path, file.sellers, modules))
+    others = len(sellers) * len(budgets) * len(seeds) * len(cohorts)
+    markets = _markets(path, file.markets, modules, others)
+
+    cells, chosen = [], []
+    for market, rounds, cohort, seed, (name, params, seller) in itertools.product(
+        markets, budgets, cohorts, seeds, sellers
+    ):
+        params = params | ({"cohort": cohort} if len(cohorts) > 1 else {})
+        params = params | ({"seed": seed} if len(seeds) > 1 else {})
+        cells.append(Cell(market, name, params, rounds, cohort, seed))
+        chosen.append(seller)
+    stockout = (file.stockout or "withdraw") if selling else None
+    return StudyPlan(cells, chosen, markets, stockout, runs, block, modules.sources)
+
+
+def fingerprint(market: Market) -> str:
+    """A hash of what a market holds, however its files were saved."""
+    buyers = market.buyers.replace(population=market.buyers.population.slim())
+    rules = [getattr(buyers, name, None) for name in ("ties", "indifferent")]
+    kinds = [type(part).__name__ for part in (buyers, market.terms.bundles)]
+    digest = hashlib.sha256(json.dumps([market.goods, rules, kinds]).encode())
+    terms = market.terms
+    # A computed ceiling may differ in its last bits between machines.
+    numbers = terms.cost, terms.supply, terms.bundles.upper, terms.max_value.astype(np.float32)
+    for leaf in jax.tree.leaves((buyers, numbers)):
+        if isinstance(leaf, np.ndarray):
+            digest.update(np.nan_to_num(leaf.astype(np.float64), nan=-np.inf).tobytes())
+    return digest.hexdigest()
+
+
+def _counts(path: Path, file: StudyFile, key: str, least: int, most: int) -> list[int]:
+    with at(path, key):
+        points = grid({key: getattr(file, key)})
+        counts = [checks.count(key, point[key], least=least, most=most) for point in points]
+        if len(set(counts)) < len(counts):
+            raise InputError("A number is listed twice. Drop one.")
+        return counts
+
+
+def _sellers(path: Path, tables: list[dict[str, Any]], modules: Modules) -> Iterator[Any]:
+    seen = set()
+    for index, table in enumerate(tables, 1):
+        with at(path, f"sellers[{index}]"):
+            settings = dict(table)
+            name, label = settings.pop("name", None), settings.pop("label", None)
+            if not isinstance(name, str):
+                raise InputError('The key "name" is missing. Add one, such as "dual-descent".')
+            known = {**SELLERS, "fixed": _fixed}
+            make = (
+                modules.find(name)
+                if is_reference(name)
+                else known[checks.choice("name", name, known)]
+            )
+            if name == "fixed" and np.ndim(checks.array("prices", settings.get("prices"))) == 1:
+                settings["prices"] = [settings["prices"]]  # Here a list is expected.
+            for params in grid(settings):
+                key = str(label or name), _as_json(params)
+                if key in seen:
+                    raise InputError('This seller is listed twice. Drop one, or give it a "label".')
+                seen.add(key)
+                yield key[0], params, _built(make, params)
+
+
+def _fixed(prices: Any, noise: Any = "none", eta: float = 0.0) -> FixedPolicy:
+    return FixedPolicy(Policy(prices, noise, eta))
+
+
+def _as_json(params: dict[str, Any]) -> str:
+    try:
+        return json.dumps(params, sort_keys=True, allow_nan=False)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Settings must be finite numbers, text or booleans; got {params}."
+        ) from None
+
+
+def _built(make: Any, params: dict[str, Any]) -> Any:
+    own = {key: value for key, value in params.items() if key != "commit_after"}
+    built_in = isinstance(make, type) and issubclass(make, BaseSeller)
+    try:
+        taken = inspect.signature(make.__init__ if built_in else make).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+            for key in own.keys() - taken.keys():
+                known = [*(name for name in taken if name != "self"), "commit_after", "label"]
+                raise InputError(f'unknown key "{key}". {suggest(key, known)}')
+        seller = make(**own)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The seller cannot be made from {own}: {error}") from error
+    adopt(seller)
+    return LearnThenCommit(seller, params["commit_after"]) if "commit_after" in params else seller
+
+
+def _markets(path: Path, entries: list[Any], modules: Modules, others: int) -> dict[str, Market]:
+    points = []
+    for index, given in enumerate(entries, 1):
+        key, table = f"markets[{index}]", {"source": given} if isinstance(given, str) else given
+        entry = validated(MarketEntry, table, path, key)
+        with at(path, key):
+            terms = entry.model_dump(include={"cost", "supply", "max_value"}, exclude_none=True)
+            points += [(key, entry, point) for point in grid(terms)]
+    with at(path, "markets"):
+        require_few(len(points) * others)
+    markets: dict[str, Market] = {}
+    for key, entry, point in points:
+        source = entry.source or entry.buyers or ""
+        name = entry.name or (source.rsplit(":")[-1] if is_reference(source) else Path(source).stem)
+        name += "".join(
+            f", {k}={x:g}" for k, x in point.items() if isinstance(getattr(entry, k), list)
+        )
+        with at(path, key):
+            if name in markets:
+                raise InputError(
+                    f'Two markets are named "{name}". Write {{source = ..., name = ...}}.'
+                )
+            markets[name] = _market(entry, point, path.parent, modules)
+    return markets
+
+
+def _market(entry: MarketEntry, terms: dict[str, Any], folder: Path, modules: Modules) -> Market:
+    if entry.buyers is not None and entry.source is None and is_reference(entry.buyers):
+        if not {"cost", "supply"} <= terms.keys() or entry.goods:
+            raise InputError('"buyers" needs "cost" and "supply" beside it, and no "goods".')
+        return Market(_called(modules, entry.buyers), **terms)
+    if entry.source is None or entry.buyers is not None:
+        raise InputError('Give either "source", or "buyers" as "module:name".')
+    if is_reference(entry.source):
+        if terms or entry.goods:
+            raise InputError(
+                'A market from a module has its own terms. Use "buyers" to set them here.'
+            )
+        require_market(market := _called(modules, entry.source))
+        return market
+    file = beside(folder, entry.source)
+    if not file.suffix and not file.exists():
+        file = Path(checks.choice("A market with no file", entry.source, EXAMPLES))
+    return open_market(file, goods=entry.goods and beside(folder, entry.goods), **terms)
+
+
+def _called(modules: Modules, reference: str) -> Any:
+    found = modules.find(reference)
+    try:
+        return found() if callable(found) else found
+    except Exception as error:
+        raise InputError(f'"{reference}" failed ({type(error).__name__}: {error})') from error

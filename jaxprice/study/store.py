@@ -1,0 +1,135 @@
+"""A study on disk: a JSON manifest, and Parquet shards that each hold a range of a cell's runs."""
+
+import json
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxprice.core.errors import InputError, note
+from jaxprice.files.atomic import replacing
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+FORMAT, VERSION = "jaxprice study", 1
+MANIFEST = "manifest.json"
+_SHARD = re.compile(r"runs-(\d+)-(\d+)-([0-9a-f]{8})\.parquet")
+_KEYS = {"runs", "stockout", "float64", "markets", "modules", "cells", "libraries"}
+
+
+class Shard(NamedTuple):
+    first: int
+    stop: int
+    path: Path
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        kind, version = manifest["format"], int(manifest["version"])
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} holds no study. Give the folder that --out named.") from None
+    except (OSError, KeyError, TypeError, ValueError):
+        kind, version = None, 0
+    if kind == FORMAT and version > VERSION:
+        raise InputError(
+            f"{folder} has format {version}, from a newer jaxprice. Upgrade to open it."
+        )
+    if kind != FORMAT or _KEYS - manifest.keys():
+        raise InputError(f"{path} is damaged, or not a study's. Restore it, or use another folder.")
+    return manifest
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with replacing(folder / MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=1, allow_nan=False).encode())
+
+
+class CellStore:
+    """The folder of one cell."""
+
+    def __init__(self, study: Path, index: int) -> None:
+        self.folder = study / "cells" / f"{index:05d}"
+
+    def shards(self, *, repair: bool = False) -> list[Shard]:
+        """The shards whose bytes match the checksum in their name. `repair` removes the others."""
+        whole = []
+        for path in sorted(self.folder.glob("runs-*.parquet")):
+            if (match := _SHARD.fullmatch(path.name)) is None:
+                continue
+            if zlib.crc32(path.read_bytes()) == int(match[3], 16):
+                whole.append(Shard(int(match[1]), int(match[2]), path))
+            elif repair:
+                note(f"{path} is damaged, so its runs are done again.")
+                path.unlink()
+            else:
+                note(f"{path} is damaged and is left out. Run the study again to redo it.")
+        return whole
+
+    def missing(self, runs: int) -> list[tuple[int, int]]:
+        """The ranges of runs that no whole shard holds."""
+        gaps, reached = [], 0
+        for first, stop, _ in [*self.shards(repair=True), Shard(runs, runs, self.folder)]:
+            if reached < min(first, runs):
+                gaps.append((reached, min(first, runs)))
+            reached = max(reached, stop)
+        return gaps
+
+    def add(self, rows: dict[str, np.ndarray], curve_runs: int) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        def column(name: str, cells: np.ndarray) -> "pa.Array":
+            if cells.ndim == 1:
+                return pa.array(cells)
+            kept = (
+                rows["run"] < curve_runs if name.endswith("_curve") else np.ones(len(cells), bool)
+            )
+            offsets = np.append(0, np.cumsum(kept)) * cells.shape[1]
+            return pa.ListArray.from_arrays(offsets, cells[kept].ravel())
+
+        sink = pa.BufferOutputStream()
+        table = pa.table({name: column(name, cells) for name, cells in rows.items()})
+        pq.write_table(table, sink, use_dictionary=False)
+        content, (first, last) = sink.getvalue().to_pybytes(), rows["run"][[0, -1]]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        name = f"runs-{first:09d}-{last + 1:09d}-{zlib.crc32(content):08x}.parquet"
+        with replacing(self.folder / name) as file:
+            file.write(content)
+        self._checkpoint(first).unlink(missing_ok=True)
+
+    def read(self, columns: list[str] | None = None) -> "pa.Table | None":
+        """The cell's stored runs in order, or None if it has none."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        tables, reached = [], 0
+        for first, stop, path in self.shards():
+            tables.append(pq.ParquetFile(path).read(columns)[max(reached - first, 0) :])
+            reached = max(reached, stop)
+        return pa.concat_tables(tables) if tables else None
+
+    def save_checkpoint(self, first: int, arrays: dict[str, np.ndarray]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with replacing(self._checkpoint(first)) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+
+    def load_checkpoint(self, first: int) -> dict[str, np.ndarray] | None:
+        try:
+            with self._checkpoint(first).open("rb") as file, np.load(file) as archive:
+                return dict(archive)
+        except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+            return None
+
+    def checkpoints(self) -> list[int]:
+        """The runs at which unfinished blocks start."""
+        return [int(path.stem.split("-")[1]) for path in self.folder.glob("_checkpoint-*[0-9].npz")]
+
+    def _checkpoint(self, first: int) -> Path:
+        # Parquet readers skip names that start with an underscore.
+        return self.folder / f"_checkpoint-{first:09d}.npz"
