@@ -16,7 +16,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.with-test
+benchmark: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.throughput
 
 $(BIN)/python:

@@ -4,7 +4,10 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import isolated, machine, peak_megabytes, print_table
+from benchmarks.throughput import values
 
 
 def measure(runs: int, rounds: int) -> list[str]:
@@ -12,8 +15,10 @@ def measure(runs: int, rounds: int) -> list[str]:
 
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "study.toml")
+        np.save(Path(folder, "bids.npy"), values(goods=8, types=200))
+        markets = 'markets = [{source = "bids.npy", cost = 10, supply = 0.06}]'
         sellers = 'sellers = [{name = "dual-descent"}]'
-        file.write_text(f'markets = ["cafe"]\nrounds = {rounds}\nruns = {runs}\n{sellers}')
+        file.write_text(f"{markets}\nrounds = {rounds}\nruns = {runs}\n{sellers}")
         start = time.perf_counter()
         jp.run_study(file, Path(folder, "out"), progress=False)
         seconds = time.perf_counter() - start

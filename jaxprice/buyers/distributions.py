@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxprice.core import checks, draws
+from jaxprice.core import checks, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 
@@ -84,7 +84,7 @@ class Logit(Normal):
 
     def draw(self, source: draws.Words) -> Float[Array, " goods"]:
         goods = len(self.mean)
-        gumbel = -draws.log(draws.exponential(draws.spread(source, goods + 1, first=goods)))
+        gumbel = -fastmath.log(draws.exponential(draws.spread(source, goods + 1, first=goods)))
         return super().draw(source) + self.scale * (gumbel[1:] - gumbel[0])
 
 

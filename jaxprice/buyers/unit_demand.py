@@ -125,12 +125,11 @@ class UnitDemand(Record):
         elif self.ties == "random":
             bits = goods.bit_length()
             rank |= (draws.spread(source, goods) >> (bits + 2) << bits).astype(jnp.int32)
-        # Two integer reductions vectorize on CPU, where a float maximum and argmax do not.
-        order, to_beat, nobody = _ordinal(utility), _ordinal(outside), 2**30
-        best = order.max()
-        winner = jnp.where(order == best, rank, nobody).min()
-        buys = best >= to_beat if self.indifferent == "buys" else best > to_beat
-        return (rank == jnp.where(buys, winner, nobody)).astype(utility.dtype)
+        # In this form both reductions vectorize on CPU. A float maximum or argmax does not.
+        order, to_beat = _ordinal(utility), _ordinal(outside) + int(self.indifferent == "leaves")
+        best = jnp.maximum(order, to_beat).max()
+        winner = jnp.where(order == best, rank, 2**30).min()
+        return (rank == winner).astype(utility.dtype)
 
 
 def _ordinal(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:

@@ -1,5 +1,6 @@
 """Valuations of divisible goods whose best response in a box is known exactly."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxprice.buyers.divisible import Divisible, parameters, require
-from jaxprice.core import draws
+from jaxprice.core import fastmath
 
 _TINY = 1e-30
 Scalar = Float[Array, ""]
@@ -66,24 +67,33 @@ class CES(Divisible):
     ) -> Float[Array, " goods"]:
         """x = min(upper, (k * shares / prices) ** (1 / (1 - rho))), with k the root below."""
         shares, rho, degree = buyer["shares"], buyer["rho"], buyer["degree"]
-        wanted = (shares > 0) & (upper > 0)
-        log_shares, power = _log(shares), degree / rho - 1
-        # With t = log(k) / (1 - rho), the log of each quantity is min(cap, t + lean).
-        lean, cap = (log_shares - _log(prices)) / (1 - rho), _log(upper)
+        log_degree, power = _log(degree), degree / rho - 1
+        # With t = log(k) / (1 - rho), the log of a quantity is min(log(upper), t + lean), and the
+        # log of its term in the sum inside v is min(capped, rho * t + free).
+        parts = []
+        for share, price, cap in _by_good(shares, prices, upper):
+            log_share, wanted = _log(share), (share > 0) & (cap > 0)
+            capped = jnp.where(wanted, log_share + rho * _log(cap), -1e4)
+            parts.append(
+                (capped, jnp.where(wanted, log_share - rho * _log(price), -1e6) / (1 - rho))
+            )
 
         def condition(t: Scalar) -> tuple[Scalar, Scalar]:
             """log k = log(degree) + (degree / rho - 1) * log(the sum inside v), and its slope."""
-            terms = jnp.where(wanted, jnp.exp(log_shares + rho * jnp.minimum(cap, t + lean)), 0)
-            inside, free = terms.sum(), jnp.where(t + lean < cap, terms, 0).sum()
-            slope = 1 - rho - power * rho * jnp.where(inside > _TINY, free / inside, 0)
-            return (1 - rho) * t - _log(degree) - power * _log(inside), slope
+            inside = moving = jnp.zeros_like(t)
+            for capped, free in parts:
+                below = rho * t + free < capped
+                term = fastmath.exp(jnp.where(below, rho * t + free, capped))
+                inside += term.sum()
+                moving += jnp.where(below, term, 0).sum()
+            slope = 1 - rho - power * rho * jnp.where(inside > _TINY, moving / inside, 0)
+            return (1 - rho) * t - log_degree - power * _log(inside), slope
 
         # The start puts the most wanted good at its cap. One step is exact if no cap binds.
-        start = jnp.where(wanted, cap - lean, 1e4).min() - 1e-2
-        t = _root(condition, start, 1 - rho, 1 - degree)
-        return jnp.where(wanted, jnp.where(t + lean < cap, jnp.exp(t + lean), upper), 0).clip(
-            max=upper
-        )
+        start = functools.reduce(jnp.minimum, [(capped - free).min() for capped, free in parts])
+        t = _root(condition, jnp.minimum(start / rho, 1e4) - 1e-2, 1 - rho, 1 - degree)
+        wish = jnp.exp(jnp.where(shares > 0, t + (_log(shares) - _log(prices)) / (1 - rho), -1e4))
+        return jnp.where(wish < upper, wish, upper)
 
 
 class CobbDouglas(Divisible):
@@ -129,9 +139,14 @@ class CobbDouglas(Divisible):
         return jnp.where(buys, jnp.where(wish < cap, jnp.exp(wish), upper), 0).clip(max=upper)
 
 
+def _by_good(*columns: Float[Array, " goods"]) -> list[tuple[Array, ...]]:
+    """A few goods one by one, so that sums over them vectorize across buyers; many, all at once."""
+    return list(zip(*columns, strict=True)) if len(columns[0]) <= 12 else [columns]
+
+
 def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A free good, or one with a negative price, counts as all but free."""
-    return draws.log(jnp.maximum(x, _TINY))
+    return fastmath.log(jnp.where(x < _TINY, _TINY, x))
 
 
 def _power(x: Float[Array, "*shape"], exponent: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
@@ -145,8 +160,14 @@ def _root(
     """The root of a function whose slope lies between two positive numbers, by guarded Newton."""
     tolerance = float(jnp.finfo(start.dtype).eps) ** (2 / 3)
 
-    def step(state: Any) -> Any:
-        t, low, high, moved, count = state
+    def plain(state: Any) -> Any:
+        t, _, count = state
+        height, slope = function(t)
+        step = height / slope
+        return t - step, jnp.abs(step), count + 1
+
+    def guarded(state: Any) -> Any:
+        t, moved, count, low, high = state
         height, slope = function(t)
         near, far = t - height / one, t - height / other
         width = high - low
@@ -155,14 +176,15 @@ def _root(
             jnp.minimum(high, jnp.maximum(near, far)),
         )
         newton = jnp.clip(t - height / slope, low, high)
-        # Kinks where a cap starts to bind can make Newton's method cycle. Bisection ends that.
-        stalled = (count > 3) & (high - low > width / 2) & (jnp.abs(newton - t) > moved / 2)
+        stalled = (high - low > width / 2) & (jnp.abs(newton - t) > moved / 2)
         fresh = jnp.where(stalled, (low + high) / 2, newton)
-        return fresh, low, high, jnp.abs(fresh - t), count + 1
+        return fresh, jnp.abs(fresh - t), count + 1, low, high
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        t, _, _, moved, count = state
-        return (moved > tolerance * (1 + jnp.abs(t) / 64)) & (count < 200)
+    def unsettled(most: int, state: Any) -> Array:
+        t, moved, count = state[:3]
+        return (moved > tolerance * (1 + jnp.abs(t) / 64)) & (count < most)
 
     wide = jnp.full_like(start, jnp.inf)
-    return lax.while_loop(unsettled, step, (start, -wide, wide, wide, jnp.int32(0)))[0]
+    state = lax.while_loop(functools.partial(unsettled, 8), plain, (start, wide, jnp.int32(0)))
+    # Kinks where a cap starts to bind can make Newton's method cycle. Bisection ends that.
+    return lax.while_loop(functools.partial(unsettled, 200), guarded, (*state, -wide, wide))[0]

@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import platform
 import sys
 import threading
 from typing import Annotated
 
+import platformdirs
 import typer
 
 import jaxprice
@@ -56,10 +58,24 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
+def _keep_compilations() -> None:
+    """Cache compiled programs between commands. They are code, so the folder must be private."""
+    folder = platformdirs.user_cache_path("jaxprice")
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+        if os.name == "nt" or (found.st_uid == os.getuid() and not found.st_mode & 0o077):
+            # Machines that share a home folder may differ in the instructions that they know.
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / platform.node()))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
+
+
 def main() -> None:
     """Work in a thread, so that Ctrl-C is heard even inside a compiler or a solver."""
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no crash.
+    _keep_compilations()
     status, finished = [1], threading.Event()
 
     def work() -> None:

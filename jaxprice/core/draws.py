@@ -14,21 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
-from jaxprice.core import checks
+from jaxprice.core import checks, fastmath
 
 Words: TypeAlias = tuple[UInt32[Array, "*batch"], UInt32[Array, "*batch"]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# A minimax fit of (log(1 + f) / f - 1) / f for 1 + f in [sqrt(1/2), sqrt(2)], highest power first.
-_LOG_SERIES = (
-    -0.10082377,
-    0.16180508,
-    -0.17243228,
-    0.19906883,
-    -0.24971228,
-    0.33334715,
-    -0.5000032,
-)
 
 
 class Stream(enum.IntEnum):
@@ -87,22 +77,9 @@ def uniform(bits: UInt32[Array, "*batch"]) -> Float[Array, "*batch"]:
     return (from_one_to_two - np.float32(1 - 2**-24)).astype(float)
 
 
-def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The logarithm of a positive normal number. In float32 it skips XLA's special cases."""
-    if x.dtype != jnp.float32:
-        return jnp.log(x)
-    root_half = 0x3F3504F3
-    shifted = lax.bitcast_convert_type(x, jnp.int32) - root_half
-    fraction = lax.bitcast_convert_type((shifted & 0x7FFFFF) + root_half, jnp.float32) - 1
-    series = fraction * _LOG_SERIES[0]
-    for coefficient in (*_LOG_SERIES[1:], 1.0):
-        series = (series + coefficient) * fraction
-    return series + (shifted >> 23).astype(jnp.float32) * float(np.log(2))
-
-
 def exponential(bits: UInt32[Array, "*batch"]) -> Float[Array, "*batch"]:
     """A standard exponential, always positive and finite."""
-    return -log(uniform(bits))
+    return -fastmath.log(uniform(bits))
 
 
 def below(bits: UInt32[Array, "*batch"], size: int) -> Int[Array, "*batch"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxprice.core import checks, draws
+from jaxprice.core import checks, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
@@ -68,7 +68,7 @@ def shocks(
     if noise == "markup":
         return own, zero
     # A price gains ln(ln(1/G)), so that utility gains a Gumbel variable.
-    return draws.log(own), draws.log(draws.exponential(draws.spread(source, 1)))
+    return fastmath.log(own), fastmath.log(draws.exponential(draws.spread(source, 1)))
 
 
 def convert_shift(

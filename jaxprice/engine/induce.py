@@ -114,6 +114,7 @@ def induce(
     smallest = rows.min(0, where=rows > 0, initial=np.inf).clip(max=market.terms.bundles.upper)
     market = market.with_terms(np.zeros_like(smallest), smallest)
     job = make_job(market, seller, make_plan(seller, rounds, cohort), seed)
+    job = job.replace(withdraws=not rows.all())
     for index, row in enumerate(rows):
         label = f"target {index + 1}" if wanted.ndim > 1 else "this target"
         require_inducible(market, row, job.noise, label)

@@ -31,6 +31,8 @@ class Job(Record):
     """The goods that are ever on the shelf. None when all are."""
     stock: Sum | None
     noise: Noise = eqx.field(static=True)
+    withdraws: bool = eqx.field(static=True)
+    """Whether an infinite price may stand for a good that is `offered`."""
     halts: bool = eqx.field(static=True, default=False)
 
     @property
@@ -81,4 +83,5 @@ def make_job(market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, stage
         None if offered.all() else offered,
         None if plan.stock is None else Sum.of(plan.stock),
         offer.noise,
+        seller.withdraws,
     )

@@ -72,21 +72,19 @@ def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy
 
 
 def _serve_until(job: Job, block: Block, stop: Int[Array, ""]) -> Block:
-    cohort = job.plan.cohort
-    places = jnp.arange(cohort, dtype=jnp.int32)
+    # The buyers of all runs lie along one axis. A short axis of places would not fill a vector.
+    ids = jnp.repeat(block.ids, job.plan.cohort)
+    places = jnp.tile(jnp.arange(job.plan.cohort, dtype=jnp.int32), len(block.ids))
 
     def lots(done: Int[Array, ""]) -> Lot:
-        of_run = jax.vmap(draw_lot, (None, None, 0))
-        return jax.vmap(of_run, (None, 0, None))(job, block.ids, (done + places).astype(jnp.uint32))
+        return jax.vmap(functools.partial(draw_lot, job))(ids, (done + places).astype(jnp.uint32))
 
     # The cipher runs a step ahead. Held in the loop's state, its words are computed once for all
-    # runs as vectors; left to fuse, XLA would compute them again for every good.
+    # buyers as vectors; left to fuse, XLA would compute them again for every good.
     def step(carry: tuple[Run, Int[Array, ""], Lot]) -> tuple[Run, Int[Array, ""], Lot]:
         runs, done, lot = carry
-        served = jnp.ones(1, bool) if cohort == 1 else done + places < job.plan.rounds
-        done = jnp.minimum(done + cohort, job.plan.rounds)
-        arrivals = jax.vmap(jax.vmap(lambda lot: arrive(job, lot)))(lot)
-        runs = jax.vmap(lambda run, arrival: _step(job, run, arrival, served, done))(runs, arrivals)
+        runs = _step(job, runs, jax.vmap(functools.partial(arrive, job))(lot), done)
+        done = jnp.minimum(done + job.plan.cohort, job.plan.rounds)
         return runs, done, lots(done)
 
     first = block.runs, block.done, lots(block.done)
@@ -94,38 +92,48 @@ def _serve_until(job: Job, block: Block, stop: Int[Array, ""]) -> Block:
     return block.replace(runs=runs, done=done)
 
 
-def _step(
-    job: Job, run: Run, arrivals: Arrival, served: Bool[Array, " cohort"], done: Int[Array, ""]
-) -> Run:
-    """One cohort of one run."""
-    shape = job.plan.cohort, len(job.terms.cost)
-    offer = job.seller.offer(run.state)
-    chex.assert_shape(offer.policy.prices, shape[-offer.policy.prices.ndim :])
-    policies = offer.policy.replace(
-        prices=jnp.broadcast_to(offer.policy.prices, shape),
-        eta=jnp.broadcast_to(offer.policy.eta, shape[:1]),
-    )
-    books, left = run.books, None
+def _step(job: Job, runs: Run, arrivals: Arrival, done: Int[Array, ""]) -> Run:
+    """One cohort of every run."""
+    cohort, left = job.plan.cohort, job.plan.rounds - done
+    size = len(arrivals.shock) // cohort
+    served = jnp.ones(1, bool) if cohort == 1 else jnp.arange(cohort, dtype=jnp.int32) < left
+    served = jnp.broadcast_to(served, (size, cohort))
+    policies, tags = jax.vmap(functools.partial(_offer, job), axis_size=size)(runs.state)
+
+    def by_run(buyers: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(size, cohort, *leaf.shape[1:]), buyers)
+
+    books, stock_left = runs.books, None
     if books is None or job.stock is None:
-        visits = jax.vmap(functools.partial(visit, job, available=None))(arrivals, policies, served)
+        flat = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (policies, served))
+        visits = by_run(jax.vmap(functools.partial(visit, job, available=None))(arrivals, *flat))
     else:
         # The places take their turns at the shelf, so that the last unit is sold only once.
-        turn = functools.partial(_turn, job, job.stock)
-        books, visits = lax.scan(turn, books, (arrivals, policies, served))
-        left = books.available(job.stock, job.terms)
-    chex.assert_shape([visits.posted, visits.bought], shape)
-    observation = Observation(
+        turns = functools.partial(lax.scan, functools.partial(_turn, job, job.stock))
+        books, visits = jax.vmap(turns)(books, (by_run(arrivals), policies, served))
+        stock_left = jax.vmap(Books.available, (0, None, None))(books, job.stock, job.terms)
+    chex.assert_shape([visits.posted, visits.bought], (size, cohort, len(job.terms.cost)))
+    observations = Observation(
         posted=visits.posted,
         bought=visits.bought,
         served=visits.served,
         on_shelf=visits.on_shelf,
         shift=visits.shift,
-        tag=offer.tag,
-        stock_left=left,
-        rounds_left=job.plan.rounds - done,
+        tag=tags,
+        stock_left=stock_left,
+        rounds_left=jnp.full(size, jnp.maximum(left - cohort, 0)),
     )
-    failed = None if run.failed is None else run.failed | jnp.isnan(visits.bought).any()
-    return Run(job.seller.update(run.state, observation), books, failed)
+    failed = None if runs.failed is None else runs.failed | jnp.isnan(visits.bought).any((1, 2))
+    return Run(jax.vmap(job.seller.update)(runs.state, observations), books, failed)
+
+
+def _offer(job: Job, state: PyTree) -> tuple[Policy, PyTree]:
+    """One run's policy for each place, and its tag."""
+    shape, offer = (job.plan.cohort, len(job.terms.cost)), job.seller.offer(state)
+    prices, eta = offer.policy.prices, offer.policy.eta
+    chex.assert_shape(prices, shape[-prices.ndim :])
+    prices, eta = jnp.broadcast_to(prices, shape), jnp.broadcast_to(eta, shape[:1])
+    return offer.policy.replace(prices=prices, eta=eta), offer.tag
 
 
 def _turn(

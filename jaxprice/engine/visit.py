@@ -68,7 +68,7 @@ def visit(
 ) -> Visit:
     """Post the policy's prices to one buyer, who can take no more than is `available`."""
     terms = job.terms
-    on_shelf = policy.prices != jnp.inf
+    on_shelf = policy.prices != jnp.inf if job.withdraws else jnp.ones(len(terms.cost), bool)
     prices = policy.prices
     for limit in (job.offered, None if available is None else available > 0):
         if limit is not None:
@@ -81,7 +81,7 @@ def visit(
         upper = terms.bundles.upper
         upper = upper if available is None else jnp.minimum(upper, available)
         posted, bundles = prices, terms.bundles.replace(upper=upper)
-        bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer)
+        bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer, on_shelf)
     shift = (
         convert_shift(posted, on_shelf, terms.origin) if job.noise == "gumbel" else jnp.zeros(())
     )

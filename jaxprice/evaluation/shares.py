@@ -1,5 +1,7 @@
 """The exact chance that a unit-demand buyer takes each good, under each kind of noise."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -23,7 +25,8 @@ def shares(
     Few goods are near a buyer's best, so all but the first pass works on those alone. `magnitude`
     is the size of the prices, which sets how far rounding can part two tied utilities.
     """
-    best = utility.max(axis=1)
+    # NumPy reduces a short last axis slowly.
+    best = functools.reduce(np.maximum, utility.T) if utility.shape[1] < 16 else utility.max(axis=1)
     if noise == "none":
         return _noiseless(buyers, utility, best, TIE_TOLERANCE * (magnitude + np.maximum(best, 0)))
     top = np.maximum(best, 0)

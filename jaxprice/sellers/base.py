@@ -1,6 +1,6 @@
 """The hooks that the engine calls around a seller's four methods, with their defaults."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -22,6 +22,9 @@ _METHODS = ("init", "offer", "update", "recommend")
 
 class BaseSeller(Record):
     """A seller as the engine drives it."""
+
+    withdraws: ClassVar[bool] = True
+    """Whether she may post an infinite price for a good that has a supply. Checking costs time."""
 
     def init(self, terms: Terms, plan: Plan) -> Any:
         raise NotImplementedError

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxprice.core import fastmath
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record, select
 from jaxprice.core.terms import Terms
 
-GAIN, DECAY = 0.1, 0.75
+GAIN = 0.1
 LEVEL_GAIN, LEVEL_DECAY = 0.3, 0.9
 ETA_SHARE = 0.01
 RAMP = 0.2
@@ -200,7 +201,9 @@ class Descent(Record):
         per_sale = worth / jnp.maximum((share**2 * expected * walk.size).sum(), _TINY)
         level_surplus = (share * walk.surplus).sum() * per_sale
         level_clock = walk.level_clock.advance(worth * per_sale, level_surplus, worth * per_sale)
-        growth = LEVEL_GAIN * level_surplus / level_clock.ticks**LEVEL_DECAY
+        growth = (
+            LEVEL_GAIN * level_surplus * jnp.exp(-LEVEL_DECAY * fastmath.log(level_clock.ticks))
+        )
         lift = jnp.expm1(jnp.clip(growth, -0.5, 0.5)) * jnp.maximum(free - walk.cost, 0)
         anchor = jnp.maximum(free + lift, floor)
         return walk.replace(anchor=anchor, clock=clock, level_clock=level_clock)
@@ -220,7 +223,8 @@ class Descent(Record):
             # Demand for a divisible good falls over this range, however low its price is.
             scale = jnp.maximum(scale, walk.proven)
         scale = jnp.maximum(scale, 1e-4 * jnp.abs(walk.cost))  # Or float32 would lose the step.
-        step = GAIN * scale / (walk.size * walk.clock.ticks**DECAY)
+        ticks = walk.clock.ticks  # Its power 3/4 is written with roots, which vectorize.
+        step = GAIN * scale / (walk.size * jnp.sqrt(ticks * jnp.sqrt(ticks)))
         return walk.replace(eta=eta, scale=scale, step=step)
 
 

@@ -1,6 +1,6 @@
 """One loop in place of the paper's two: descent on the dual of the whole welfare problem."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,6 +57,8 @@ class _State(Record):
 
 
 class _Descending(BaseSeller):
+    withdraws: ClassVar[bool] = False
+
     rule: Descent
     rounds: Int[AnyArray, ""] | int
 

@@ -1,6 +1,6 @@
 """The two layers of OWel: ascent over target bundles, with a search for each gradient."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +86,8 @@ class Ascent(Record):
 
 class Nested(BaseSeller):
     """The two layers, with every setting fixed."""
+
+    withdraws: ClassVar[bool] = False
 
     search: Search
     ascent: Any

@@ -96,7 +96,9 @@ def _described(plan: StudyPlan) -> dict[str, Any]:
 def _block(cell: Cell, goods: int) -> int:
     """It does not depend on the runs, so adding runs gives what asking for them at first would."""
     device = local_devices()[0]
-    most = min(largest_block(cell.cohort, goods, device), 64 if device.platform == "cpu" else 2**14)
+    # A study of few runs pays for a whole block, which matters only when the runs are long.
+    most = 2**14 if device.platform != "cpu" else 256 if cell.rounds <= 10_000 else 64
+    most = min(largest_block(cell.cohort, goods, device), most)
     return 1 << most.bit_length() - 1
 
 

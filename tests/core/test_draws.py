@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxprice.core import draws
+from jaxprice.core import draws, fastmath
 from tests.helpers import cipher
 
 P_VALUE = 1e-4
@@ -37,8 +37,14 @@ def test_uniforms_are_never_0_or_1():
 
 def test_the_fast_logarithm_is_accurate_for_every_uniform_and_its_exponential():
     uniform = draws.uniform(jnp.arange(2**23, dtype=jnp.uint32) << 9)
-    for x in (uniform, -draws.log(uniform)):
-        np.testing.assert_allclose(jax.jit(draws.log)(x), np.log(np.float64(x)), rtol=6e-7)
+    for x in (uniform, -fastmath.log(uniform)):
+        np.testing.assert_allclose(jax.jit(fastmath.log)(x), np.log(np.float64(x)), rtol=6e-7)
+
+
+def test_the_fast_exponential_is_accurate():
+    x = np.linspace(-86, 87, 1_000_001, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(fastmath.exp)(x), np.exp(np.float64(x)), rtol=5e-7)
+    assert fastmath.exp(jnp.float32(-1e6)) == 0
 
 
 @pytest.mark.parametrize("size", [1, 3, 2876, 65_537, 199_999_999])

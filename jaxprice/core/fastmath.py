@@ -1,0 +1,51 @@
+"""A logarithm and an exponential of plain arithmetic, within a few float32 roundings.
+
+They skip XLA's special cases, and fuse with their neighbours where XLA's own would not.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+# A minimax fit of (log(1 + f) / f - 1) / f for 1 + f in [sqrt(1/2), sqrt(2)], highest power first.
+_LOG_SERIES = (
+    -0.10082377,
+    0.16180508,
+    -0.17243228,
+    0.19906883,
+    -0.24971228,
+    0.33334715,
+    -0.5000032,
+)
+
+
+def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The logarithm of a positive normal number. In float32 it skips XLA's special cases."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    root_half = 0x3F3504F3
+    shifted = lax.bitcast_convert_type(x, jnp.int32) - root_half
+    fraction = lax.bitcast_convert_type((shifted & 0x7FFFFF) + root_half, jnp.float32) - 1
+    series = fraction * _LOG_SERIES[0]
+    for coefficient in (*_LOG_SERIES[1:], 1.0):
+        series = (series + coefficient) * fraction
+    return series + (shifted >> 23).astype(jnp.float32) * float(np.log(2))
+
+
+def exp(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The exponential. In float32 it is 0 below -87, and stops growing at 88."""
+    if x.dtype != jnp.float32:
+        return jnp.exp(x)
+    clipped = jnp.where(x < -88, -88, jnp.where(x > 88, 88, x))
+    twos = jnp.floor(clipped * (1 / math.log(2)) + 0.5)
+    # The first part of log(2) is exact in a few bits, so its product with `twos` is exact too.
+    rest = (clipped - twos * 0.693359375) - twos * (math.log(2) - 0.693359375)
+    series = rest * (1 / 720)
+    for order in range(5, 0, -1):
+        series = (series + 1 / math.factorial(order)) * rest
+    return (series + 1) * lax.bitcast_convert_type(
+        (twos.astype(jnp.int32) + 127) << 23, jnp.float32
+    )
