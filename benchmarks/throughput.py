@@ -59,13 +59,13 @@ def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[
         ]
 
 
-WORKLOADS = [("Gumbel", unit_demand, 8), ("Gumbel", unit_demand, 50), ("CES", ces, 8)]
+WORKLOADS = [("Gumbel", unit_demand, 8, 200_000), ("Gumbel", unit_demand, 50, 100_000), ("CES", ces, 8, 100_000)]
 
 
 def rows() -> Iterator[list[Any]]:
-    for name, workload, goods in WORKLOADS:
-        # Every contestant runs for a second or more, at a rate that does not depend on the rounds.
-        rounds = dict.fromkeys(BASELINES, 80_000 // goods) | {"jaxprice": 800_000 // goods}
+    for name, workload, goods, long in WORKLOADS:
+        # The baselines' rates do not depend on the rounds. jaxprice reviews often early in a run.
+        rounds = dict.fromkeys(BASELINES, 80_000 // goods) | {"jaxprice": long}
         timings = {who: (n, isolated(workload, who, goods, n)) for who, n in rounds.items()}
         yield from compared(f"{name}, d = {goods}", timings)
 

@@ -1,4 +1,4 @@
-"""Each page's examples run in order, in an empty folder. A fence with a file name makes that file."""
+"""Each page's examples run in order, in an empty folder. A fence that names a file makes it."""
 
 import re
 import shlex

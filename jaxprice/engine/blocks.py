@@ -20,7 +20,7 @@ from jaxprice.engine.program import Program, local_devices, threads
 from jaxprice.engine.rounds import Block
 
 CHUNK_SECONDS = 0.25
-_CPU_CELLS = 8192  # Runs times places times goods in a block whose state stays in a core's cache.
+_CPU_CELLS = 2**14  # Runs times places times goods in a block that stays in a core's cache.
 _BYTES_PER_CELL = 1024  # A generous share of an accelerator's memory for each of those.
 
 Reader = Callable[[Block, Policy], PyTree]

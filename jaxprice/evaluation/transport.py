@@ -8,6 +8,8 @@ from jaxtyping import Float
 from jaxprice.core import limits
 from jaxprice.core.errors import ConvergenceError
 
+_DIRECT = 20_000  # The network simplex slows down faster than a table grows past this.
+
 
 def transport(
     gains: Float[np.ndarray, "types goods"],
@@ -23,7 +25,10 @@ def transport(
         return np.zeros_like(gains), np.zeros_like(supply), 0.0
     # A supply above 1 is slack however large it is, and a huge one would drown the small ones.
     supply = np.minimum(supply, 2.0)
-    mass, margins = _network_simplex(gains / scale, weights, supply)
+    limits.require_memory(
+        64 * gains.size, "The exact optimum", "Merge similar buyers into weighted types."
+    )
+    mass, margins = _solve(gains / scale, weights, supply)
     mass, margins = np.where(gains > 0, mass, 0), margins * scale
     welfare = (mass * gains).sum()
     bound = weights @ (gains - margins).max(axis=1, initial=0) + margins @ supply
@@ -33,6 +38,36 @@ def transport(
             "supplies span too many orders of magnitude; drop the most extreme ones."
         )
     return mass, margins, max(float(bound - welfare), 0.0)
+
+
+def _solve(
+    gains: Float[np.ndarray, "types goods"],
+    weights: Float[np.ndarray, " types"],
+    supply: Float[np.ndarray, " goods"],
+) -> tuple[Float[np.ndarray, "types goods"], Float[np.ndarray, " goods"]]:
+    """In a large table, merge the types whose choice is clear at rough prices, and check after."""
+    types, goods = gains.shape
+    if types <= _DIRECT:
+        return _network_simplex(gains, weights, supply)
+    sample = np.random.default_rng(0).choice(types, types // 8, p=weights / weights.sum())
+    margins = _solve(gains[sample], np.full(len(sample), 1 / len(sample)), supply)[1]
+    unsure, count = np.zeros(types, bool), types // 32
+    while count < types // 2:
+        utility = np.pad(np.where(gains > 0, gains - margins, -1), ((0, 0), (0, 1)))
+        choice = utility.argmax(1)
+        utility.partition(goods - 1, axis=1)
+        unsure[np.argpartition(utility[:, -1] - utility[:, -2], count)[:count]] = True
+        # Each unsure type keeps a row of its own; the rest get one row for each choice.
+        row = np.where(unsure, goods + np.cumsum(unsure), choice)
+        merged = np.bincount(row, weights)
+        divisor = np.where(merged > 0, merged, 1)[:, None]
+        means = np.column_stack([np.bincount(row, weights * column) for column in gains.T])
+        plan, margins = _network_simplex(means / divisor, merged, supply)
+        bound = weights @ (gains - margins).max(axis=1, initial=0) + margins @ supply
+        if bound - (plan * means / divisor).sum() <= 1e-11 * bound:
+            return (plan / divisor)[row] * weights[:, None], margins
+        count *= 2
+    return _network_simplex(gains, weights, supply)
 
 
 def _network_simplex(

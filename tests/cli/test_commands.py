@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.cli import app
 
 
 def strict(text):
@@ -80,3 +81,16 @@ def test_ctrl_c_ends_a_run_that_would_take_days():
             process.kill()
     assert process.returncode == 130
     assert b"Traceback" not in errors
+
+
+@pytest.mark.parametrize(("mode", "used"), [(None, True), (0o777, False)])
+def test_compilations_are_cached_only_in_a_private_folder(tmp_path, monkeypatch, mode, used):
+    folder = tmp_path / "cache"
+    monkeypatch.setattr(app.platformdirs, "user_cache_path", lambda name: folder)
+    monkeypatch.setattr(app.os, "environ", {})
+    if mode:
+        folder.mkdir()
+        folder.chmod(mode)
+    app._keep_compilations()
+    assert ("JAX_COMPILATION_CACHE_DIR" in app.os.environ) == used
+    assert folder.stat().st_mode & 0o777 == (mode or 0o700)

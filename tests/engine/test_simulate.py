@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.core import limits
 from jaxprice.engine import blocks, rounds
 from tests.helpers import Textbook, random_market
 
@@ -116,3 +117,21 @@ def test_float64_works_when_it_is_turned_on():
     margins = result.policy.prices - 1
     assert np.all(margins != margins.astype(np.float32))
     assert np.abs(result.gap).max() < 0.05
+
+
+def test_a_seller_may_keep_a_random_key():
+    class Gambler(Averager):
+        def init(self, terms, plan):
+            return (*super().init(terms, plan), jax.random.key(0))
+
+        def update(self, state, observation):
+            return (*super().update(state[:4], observation), jax.random.fold_in(state[4], 1))
+
+    gambled, plain = (jp.simulate(random_market(), kind(1.0), rounds=50) for kind in (Gambler, Averager))
+    np.testing.assert_allclose(gambled.policy.prices, plain.policy.prices, rtol=1e-6)
+
+
+def test_a_result_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "free_memory", lambda: 2**30)
+    with pytest.raises(jp.InputError, match="run a study"):
+        jp.simulate(random_market(), rounds=10, runs=10**7)

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxprice as jp
+from jaxprice.evaluation import transport
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -35,3 +36,18 @@ def test_reference_markets_have_their_known_optima(cases):
         assert best.welfare == pytest.approx(known["welfare"], abs=1e-6), name
         for key in known.keys() - {"welfare"}:
             np.testing.assert_allclose(getattr(best, key), known[key], atol=2e-6)
+
+
+@pytest.mark.parametrize("decimals", [0, 9])
+def test_merging_the_clear_types_of_a_large_table_changes_nothing(decimals, monkeypatch):
+    random = np.random.default_rng(0)
+    values = random.lognormal(2, 1, (12_000, 6)).round(decimals)
+    values[random.uniform(size=values.shape) < 0.4] = np.nan
+    buyers = jp.UnitDemand(values, random.integers(0, 4, len(values)))
+    market = jp.Market(buyers, cost=3, supply=[0.01, 0.05, 0.1, 0.1, 0, 2])
+    direct = jp.optimum(market)
+    monkeypatch.setattr(transport, "_DIRECT", 500)
+    merged = jp.optimum(market)
+    assert merged.welfare == pytest.approx(direct.welfare, rel=1e-10)
+    assert np.all(merged.demand <= market.supply + 1e-12)
+    assert merged.allocation.sum(1).max() <= 1 + 1e-12
