@@ -72,9 +72,10 @@ def with_ott(rate: float, buyers: int, runs: int) -> Work:
             optimizer=optax.sgd(lambda step: rate / jnp.sqrt(step + 1)),
             error_eval_every=steps,
             error_num_repeats=1,
-            potential_ema=5 / steps,
+            potential_ema=4 / steps,
         )
-        return solver(key, SemidiscreteLinearProblem(geometry, jnp.asarray(SHARES))).g
+        average = solver(key, SemidiscreteLinearProblem(geometry, jnp.asarray(SHARES))).g
+        return average / (1 - (1 - 4 / steps) ** steps)  # Its moving average starts from 0.
 
     compiled, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), runs)
     return lambda: from_potentials(np.asarray(compiled(keys), np.float64))
