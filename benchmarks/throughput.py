@@ -59,7 +59,11 @@ def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[
         ]
 
 
-WORKLOADS = [("Gumbel", unit_demand, 8, 200_000), ("Gumbel", unit_demand, 50, 100_000), ("CES", ces, 8, 100_000)]
+WORKLOADS = [
+    ("Gumbel", unit_demand, 8, 200_000),
+    ("Gumbel", unit_demand, 50, 100_000),
+    ("CES", ces, 8, 100_000),
+]
 
 
 def rows() -> Iterator[list[Any]]:

@@ -16,7 +16,11 @@ EXPECTED = json.loads((STORED / "expected-1.json").read_text())
 @pytest.mark.parametrize("name", EXPECTED["shops"])
 def test_a_shop_of_format_1_goes_on_where_it_stopped(name):
     shop, expected = jp.Shop.load(STORED / f"shop-1-{name}.npz"), EXPECTED["shops"][name]
-    assert (list(shop.pending), shop.stock, len(shop.log())) == (expected["pending"], expected["stock"], 20)
+    assert (list(shop.pending), shop.stock, len(shop.log())) == (
+        expected["pending"],
+        expected["stock"],
+        20,
+    )
     assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
     shop.record(shop.pending[0], None)
     assert len(shop.log()) == 21
@@ -26,7 +30,9 @@ def test_a_study_of_format_1_opens_reports_and_takes_more_runs(tmp_path):
     folder = shutil.copytree(STORED / "study-1", tmp_path / "study")
     np.testing.assert_array_equal(jp.load_study(folder).to_pandas().welfare, EXPECTED["welfare"])
     assert "dual-descent" in jp.load_study(folder).report().read_text()
-    (tmp_path / "more.toml").write_text((STORED / "study-1.toml").read_text().replace("runs = 4", "runs = 6"))
+    (tmp_path / "more.toml").write_text(
+        (STORED / "study-1.toml").read_text().replace("runs = 4", "runs = 6")
+    )
     runs = jp.run_study(tmp_path / "more.toml", folder).to_pandas()
     assert len(runs) == 12
     np.testing.assert_array_equal(runs[runs.run < 4].welfare, EXPECTED["welfare"])

@@ -99,6 +99,9 @@ class UnitDemand(Record):
         gains[np.isnan(gains)] = -np.inf
         level = gains.max(axis=1, initial=0.0) * noisy
         gains -= level[:, None]
+        gains = np.pad(
+            gains, ((0, 0), (0, padded(len(origin)) - len(origin))), constant_values=-np.inf
+        )
         return self.replace(
             population=self.population.slim().replace(types=(gains, level)), goods=None
         )
@@ -108,7 +111,11 @@ class UnitDemand(Record):
     ) -> tuple[Float[Array, " goods"], Float[Array, ""]]:
         """One arrival's gains and level, as `measured_from` describes them."""
         if self.sampled:
-            return jnp.where(jnp.isnan(buyer), -jnp.inf, buyer - origin), jnp.zeros(())
+            gains, spare = (
+                jnp.where(jnp.isnan(buyer), -jnp.inf, buyer - origin),
+                padded(len(buyer)) - len(buyer),
+            )
+            return jnp.pad(gains, (0, spare), constant_values=-jnp.inf), jnp.zeros(())
         return buyer
 
     def choose(
@@ -130,6 +137,11 @@ class UnitDemand(Record):
         best = jnp.maximum(order, to_beat).max()
         winner = jnp.where(order == best, rank, 2**30).min()
         return (rank == winner).astype(utility.dtype)
+
+
+def padded(goods: int) -> int:
+    """The goods, filled up to whole vectors. Each one left over would cost as much as a vector."""
+    return goods if goods <= 16 or goods % 16 <= 2 else -(-goods // 16) * 16
 
 
 def _ordinal(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float, UInt32
 
 from jaxprice.buyers.oracle import purchase
+from jaxprice.buyers.unit_demand import padded
 from jaxprice.core import draws
 from jaxprice.core.policy import Policy, convert_shift, shocks
 from jaxprice.core.record import Record
@@ -55,7 +56,7 @@ def draw_lot(job: Job, run: UInt32[Array, ""], round_: UInt32[Array, ""]) -> Lot
 def arrive(job: Job, lot: Lot) -> Arrival:
     """Spread a lot over the goods."""
     source = lot.noise_words or (jnp.uint32(0), jnp.uint32(0))
-    noise = shocks(job.noise, source, len(job.terms.cost))
+    noise = shocks(job.noise, source, padded(len(job.terms.cost)))
     return Arrival(job.buyers.population.fetch(lot.place), lot.buyer_words, *noise)
 
 
@@ -97,7 +98,8 @@ def _take_one(
     gains, level = job.buyers.gains_of(arrival.buyer, job.terms.origin)
     noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
     # She chooses before Convert's shift, which changes no choice and would cost a reduction.
-    utility = gains - policy.prices - noise
-    bought = job.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)
-    posted = policy.prices + (noise - outside_noise)
-    return posted, bought, jnp.where(bought > 0, gains + level, 0).sum()
+    goods = len(policy.prices)
+    utility = gains - jnp.pad(policy.prices, (0, len(gains) - goods)) - noise
+    bought = job.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)[:goods]
+    posted = policy.prices + (noise[:goods] - outside_noise)
+    return posted, bought, jnp.where(bought > 0, gains[:goods] + level, 0).sum()

@@ -127,7 +127,9 @@ def test_a_seller_may_keep_a_random_key():
         def update(self, state, observation):
             return (*super().update(state[:4], observation), jax.random.fold_in(state[4], 1))
 
-    gambled, plain = (jp.simulate(random_market(), kind(1.0), rounds=50) for kind in (Gambler, Averager))
+    gambled, plain = (
+        jp.simulate(random_market(), kind(1.0), rounds=50) for kind in (Gambler, Averager)
+    )
     np.testing.assert_allclose(gambled.policy.prices, plain.policy.prices, rtol=1e-6)
 
 
