@@ -1,4 +1,4 @@
-"""What an earlier release stored opens whole. The samples are generated, and are never rewritten."""
+"""What an earlier release stored opens whole. The samples are generated and never rewritten."""
 
 import json
 import shutil

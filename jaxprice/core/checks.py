@@ -93,4 +93,6 @@ def per_good(name: str, given: Any, goods: Sequence[str]) -> Float[np.ndarray, "
     if (bad := np.flatnonzero(~np.isfinite(each) | (each < 0))).size:
         whose = f' of "{goods[bad[0]]}"' if found.ndim else ""
         raise InputError(f"{name}{whose} is {each[bad[0]]:g}. Give a finite number, 0 or more.")
+    if each.max(initial=0) > limits.MONEY[1]:
+        raise InputError(f"{name} is above {limits.MONEY[1]:g}. Give less, or change its unit.")
     return each

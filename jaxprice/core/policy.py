@@ -97,6 +97,8 @@ def checked(policy: Any, terms: Terms) -> Policy:
         )
     if not np.all(prices > -np.inf):
         raise InputError("A price is NaN or -inf. Use inf to keep a good off the shelf.")
+    if np.any(np.isfinite(prices) & (np.abs(prices) > 1e30)) or np.any(eta > 1e30):
+        raise InputError("A price or eta is above 1e30. Use inf to keep a good off the shelf.")
     if eta.shape not in ((), prices.shape[:-1]):
         raise InputError(f"eta has shape {eta.shape}. Give one number, or one for each policy.")
     if policy.noise == "none" and eta.any():

@@ -1,9 +1,11 @@
 """Learn until the paper's promise is proved, from purchases alone."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -26,7 +28,7 @@ _BLOCK = 8  # Small blocks let runs drop out without compiling again for each co
 
 def certify(
     market: Market,
-    seller: Seller | None = None,
+    seller: Seller | Policy | None = None,
     *,
     alpha: float,
     delta: float = 0.05,
@@ -50,7 +52,10 @@ def certify(
     """
     require_market(market)
     seller = DualDescent() if seller is None else seller
-    alpha, delta = checks.number("alpha", alpha), checks.number("delta", delta, below=1)
+    alpha, delta = (
+        checks.number("alpha", alpha, above=1e-20),
+        checks.number("delta", delta, below=1),
+    )
     cap = checks.count("rounds", rounds, least=2, most=limits.ROUNDS)
     runs, terms = checks.count("runs", runs, most=limits.RUNS), market.terms
     watched_runs(runs, 1, 4 * len(market.goods))
@@ -123,12 +128,24 @@ class _Trial:
         learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=aim, **settings).last
         policy = real_policy(learned, job)
 
-        job = make_job(self.market, Examiner(policy.noise), plan, self.seed, stage=2 * attempt + 1)
-        own = (
-            policy.replace(prices=policy.prices - job.terms.origin),
-            np.minimum(aim, job.terms.bundles.upper),
-        )
-        tally = run_blocks(
-            job, ids, [buyers], lambda block, _: block.runs.state, own=own, **settings
-        ).last
-        return policy, verdict(tally, policy, self.market.terms, buyers, delta)
+        def examine(rows: slice, origin: Any) -> Any:
+            examiner = Examiner(policy.noise, origin)
+            job = make_job(self.market, examiner, plan, self.seed, stage=2 * attempt + 1)
+            own = policy[rows].replace(prices=policy.prices[rows] - job.terms.origin), guess[rows]
+            return run_blocks(job, ids[rows], [buyers], _read_state, own=own, **settings).last
+
+        terms = self.market.terms
+        guess = np.minimum(aim, terms.bundles.upper)
+        if terms.unit_demand and policy.noise == "none":
+            # Ties decide the demand, and survive float32 only when counted from the prices.
+            origins = np.where(np.isfinite(policy.prices), policy.prices, terms.cost)
+            cuts = [0, *(np.flatnonzero(np.diff(origins, axis=0).any(1)) + 1), len(ids)]
+            parts = [examine(slice(a, b), origins[a]) for a, b in itertools.pairwise(cuts)]
+        else:
+            parts = [examine(slice(None), job.terms.origin)]
+        tally = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        return policy, verdict(tally, policy, terms, buyers, delta)
+
+
+def _read_state(block: Any, policy: Policy) -> Any:
+    return block.runs.state

@@ -16,7 +16,6 @@ from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.engine.sale import Sale, Totals
 from jaxprice.engine.stock import opening_stock
 from jaxprice.sellers.base import adopt, make_plan
-from jaxprice.sellers.baselines import FixedPolicy
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.interface import Seller
 
@@ -86,7 +85,7 @@ def sale_job(
 ) -> Job:
     """The job of selling a stock, with a note on any good that the horizon leaves none of."""
     halts = checks.choice("stockout", stockout, get_args(Stockout)) == "halt"
-    driven = adopt(FixedPolicy(seller) if isinstance(seller, Policy) else seller)
+    driven = adopt(seller)
     horizon = checks.count("horizon", horizon, most=limits.ROUNDS)
     stock = opening_stock(market.terms, horizon)
     if (short := np.flatnonzero((stock == 0) & (market.supply > 0))).size:

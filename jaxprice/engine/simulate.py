@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, limits
+from jaxprice.core.policy import Policy
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job
 from jaxprice.engine.progress import progress_bar
@@ -21,7 +22,7 @@ from jaxprice.sellers.interface import Seller
 
 def simulate(
     market: Market,
-    seller: Seller | None = None,
+    seller: Seller | Policy | None = None,
     *,
     rounds: int,
     runs: int = 1,

@@ -1,5 +1,6 @@
 """Purchase logs: a row for each arriving buyer, with the prices she saw and what she took."""
 
+import collections
 import dataclasses
 import re
 from typing import TYPE_CHECKING
@@ -90,7 +91,11 @@ def _choices(
     # A column of numbers with blanks comes back from pandas as 7.0 for the good named 7.
     places = {f"{name}.0": index for name, index in places.items() if name.isdigit()} | places
     places = dict.fromkeys(_NOTHING, -1) | places
-    chosen = np.array([places.get(fold(label), -2) for label in labels])[codes]
+    # Names that differ only in case must be spelt exactly.
+    alike = collections.Counter(map(fold, goods))
+    places = {name: index for name, index in places.items() if alike[name] < 2}
+    exact = {good: index for index, good in enumerate(goods)}
+    chosen = np.array([exact.get(label, places.get(fold(label), -2)) for label in labels])[codes]
     if (chosen == -2).any():
         row = int((chosen == -2).argmax())
         mend = f"{suggest(labels[codes[row]], goods)} Leave it blank if she bought nothing."

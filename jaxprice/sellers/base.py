@@ -143,6 +143,10 @@ def adopt(seller: Any) -> BaseSeller:
     """Any seller, as one that the engine can drive."""
     if isinstance(seller, BaseSeller):
         return seller
+    if isinstance(seller, Policy):
+        from jaxprice.sellers.baselines import FixedPolicy
+
+        return FixedPolicy(seller)
     if isinstance(seller, type):
         raise InputError(f"Pass a seller, not its class: write {seller.__name__}().")
     if missing := [name for name in _METHODS if not callable(getattr(seller, name, None))]:

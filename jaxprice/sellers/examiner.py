@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.sums import Sum
@@ -26,6 +27,8 @@ class Tally(Record):
     policy: Policy
     cost: Float[AnyArray, " goods"]
     guess: Float[AnyArray, " goods_and_paid"]
+    unit: Float[AnyArray, ""]
+    """Of the margin paid, whose square might otherwise overflow."""
     sums: Sum
     squares: Sum
 
@@ -34,6 +37,10 @@ class Examiner(BaseSeller):
     """A seller who only counts. Each run brings its own policy and its guess at the demand."""
 
     noise: Noise = eqx.field(static=True)
+    counted_from: Any = None
+
+    def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
+        return terms.cost if self.counted_from is None else self.counted_from
 
     def init(self, terms: Terms, plan: Plan) -> Tally:
         return self.start(terms, plan, (Policy(terms.cost, self.noise, 1.0), terms.reach))
@@ -41,15 +48,19 @@ class Examiner(BaseSeller):
     def start(self, terms: Terms, plan: Plan, own: tuple[Policy, Float[Array, " goods"]]) -> Tally:
         policy, demand = own
         margin = jnp.where(policy.prices < jnp.inf, policy.prices - terms.cost, 0)
-        guess = jnp.append(demand, (margin * demand).sum())
-        return Tally(policy, terms.cost, guess, Sum.zeros(guess.shape), Sum.zeros(guess.shape))
+        unit = jnp.abs(margin).max() + policy.eta
+        unit = jnp.where(unit > 0, unit, 1)
+        guess = jnp.append(demand, (margin / unit * demand).sum())
+        return Tally(
+            policy, terms.cost, guess, unit, Sum.zeros(guess.shape), Sum.zeros(guess.shape)
+        )
 
     def offer(self, state: Tally) -> Offer:
         return Offer(state.policy)
 
     def update(self, state: Tally, observation: Observation) -> Tally:
         margin = observation.posted - observation.shift[:, None] - state.cost[None]
-        paid = (margin * observation.bought).sum(1, keepdims=True)
+        paid = (margin / state.unit * observation.bought).sum(1, keepdims=True)
         off = jnp.hstack([observation.bought, paid]) - state.guess[None]
         off = jnp.where(observation.served[:, None], off, 0)
         return state.replace(
@@ -78,6 +89,11 @@ def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: floa
         tally.sums.total(),
         tally.squares.total(),
     )
+    units = np.ones_like(guess)
+    units[:, -1] = tally.unit
+    guess, off, squares = guess * units, off * units, squares * units**2
+    if not np.isfinite([off, squares]).all():
+        raise ConvergenceError("The test's sums overflowed. Use a larger unit of goods.")
     mean, upper = guess + off / rounds, terms.bundles.upper
     demand, each = mean[:, :-1].clip(0, upper), delta / (2 * len(upper))
     offered, reach = np.isfinite(policy.prices), np.minimum(terms.supply, upper)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxprice.buyers.examples import EXAMPLES
 from jaxprice.buyers.market import Market, require_market
+from jaxprice.buyers.sample import is_law
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
@@ -90,6 +91,9 @@ def fingerprint(market: Market) -> str:
     buyers = market.buyers.replace(population=market.buyers.population.slim())
     rules = [getattr(buyers, name, None) for name in ("ties", "indifferent")]
     kinds = [type(part).__name__ for part in (buyers, market.terms.bundles)]
+    if buyers.sampled:
+        laws = jax.tree.leaves(buyers.population.parts, is_leaf=is_law)
+        kinds += [f"{type(law).__name__} {law.sample}" for law in laws if is_law(law)]
     digest = hashlib.sha256(json.dumps([market.goods, rules, kinds]).encode())
     terms = market.terms
     # A computed ceiling may differ in its last bits between machines.

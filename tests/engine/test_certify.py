@@ -87,6 +87,20 @@ def test_a_run_at_the_cap_says_what_is_missing(cap):
     assert list(found.to_pandas().certified) == [False, False]
 
 
+def test_the_test_buyers_break_ties_as_exact_evaluation_does():
+    market = jp.Market(jp.UnitDemand([[1.3, 2.4]]), cost=0, supply=[0.1, 1])
+    found = jp.certify(market, jp.Policy([0.1, 1.2]), alpha=0.1, rounds=400_000)
+    assert found.missing[0][-1] == "supply of good 1"
+    assert np.all(found.demand <= found.demand_upper)
+
+
+def test_huge_amounts_of_money_get_a_true_bound():
+    market = jp.Market(jp.UnitDemand(random_market().buyers.values * 5e16), cost=0, supply=0.2)
+    found = jp.certify(market, alpha=1e14, rounds=1e6)
+    assert not found.certified[0]
+    assert found.optimum.welfare - found.welfare[0] <= found.loss_bound[0] < np.inf
+
+
 def test_the_attempts_share_one_delta():
     assert 0.99 < sum(map(attempts.share_of_delta, range(1000))) <= 1
 

@@ -110,3 +110,11 @@ def test_the_command_warns_when_nobody_left_empty_handed(command, tmp_path, capl
     assert (found["rounds"], found["demand"], found["within_supply"]) == (2, [0.5, 0.5], False)
     assert "demand is overstated" in caplog.text
     assert "This assumes" in command(*arguments)[1]
+
+
+def test_goods_that_differ_only_in_case_are_kept_apart():
+    terms = jp.Terms(cost={"Tea": 1, "tea": 1}, supply=0.3, max_value=3)
+    log = pd.DataFrame({"price.Tea": 2.0, "price.tea": 2.0, "choice": ["Tea", "tea", "tea", ""]})
+    np.testing.assert_array_equal(jp.audit(log, terms).demand, [0.25, 0.5])
+    with pytest.raises(jp.InputError, match="TEA"):
+        jp.audit(log.assign(choice="TEA"), terms)

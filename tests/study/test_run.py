@@ -13,6 +13,7 @@ import jaxprice as jp
 from jaxprice.engine import program, rounds
 from jaxprice.study import run, work
 from jaxprice.study.manifest import claimed
+from jaxprice.study.plan import fingerprint
 
 MODULE = """
 import os, pathlib, signal, jax, jax.numpy as jnp, jaxprice as jp
@@ -235,3 +236,9 @@ def test_a_mistake_is_reported_by_its_key_before_any_work(study_file, tmp_path, 
     with pytest.raises(jp.InputError, match=message):
         jp.run_study(study_file(old, new), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_another_law_or_sample_of_buyers_is_another_market():
+    laws = jp.Normal([1], sample=100), jp.LogNormal([1], sample=100), jp.Normal([1], sample=200)
+    markets = [jp.Market(jp.UnitDemand(law), cost=0, supply=1, max_value=1e3) for law in laws]
+    assert len(set(map(fingerprint, markets))) == 3
