@@ -112,7 +112,7 @@ def _unpack(data: bytes, name: str) -> bytes:
             members = [
                 member
                 for member in archive.infolist()
-                if not member.is_dir() and not member.filename.startswith("__MACOSX/")
+                if not (member.filename.endswith("/") or member.filename.startswith("__MACOSX/"))
             ]
             _check_bytes(sum(m.file_size for m in members), limits.UNPACKED_BYTES, unpacked)
             return archive.read(members[0]) if len(members) == 1 else data
