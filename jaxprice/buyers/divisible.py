@@ -71,7 +71,9 @@ class Divisible(Record):
         with exactly():
             each = jax.vmap(jax.vmap(self.gain, (0, None)), (None, 0))
             compiled = jax.jit(lambda bundles, types: each(bundles, types))
-            return np.asarray(compiled(bundles, self.population.table().types))
+            return np.asarray(
+                compiled(bundles, jax.tree.map(np.array, self.population.table().types))
+            )
 
 
 def parameters(

@@ -43,8 +43,13 @@ def split(tree: PyTree) -> tuple[Form, list[Any]]:
     is_number = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
     pairs = list(zip(leaves, is_number, strict=True))
     constants = tuple(None if number else _Constant(leaf) for leaf, number in pairs)
-    arrays = [np.asarray(leaf) if type(leaf) is float else leaf for leaf, number in pairs if number]
+    arrays = [_own(leaf) for leaf, number in pairs if number]
     return Form(structure, constants), arrays
+
+
+def _own(number: Any) -> Any:
+    """A copy. JAX remembers a NumPy array's precision by its identity, even after x64 changes."""
+    return number if isinstance(number, jax.Array) or np.size(number) > 2**20 else np.array(number)
 
 
 def _is_frozen(value: Any) -> bool:

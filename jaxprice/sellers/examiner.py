@@ -43,10 +43,12 @@ class Examiner(BaseSeller):
         return terms.cost if self.counted_from is None else self.counted_from
 
     def init(self, terms: Terms, plan: Plan) -> Tally:
-        return self.start(terms, plan, (Policy(terms.cost, self.noise, 1.0), terms.reach))
+        return self.start(terms, plan, None)
 
-    def start(self, terms: Terms, plan: Plan, own: tuple[Policy, Float[Array, " goods"]]) -> Tally:
-        policy, demand = own
+    def start(
+        self, terms: Terms, plan: Plan, own: tuple[Policy, Float[Array, " goods"]] | None
+    ) -> Tally:
+        policy, demand = own or (Policy(terms.cost, self.noise, 1.0), terms.reach)
         margin = jnp.where(policy.prices < jnp.inf, policy.prices - terms.cost, 0)
         unit = jnp.abs(margin).max() + policy.eta
         unit = jnp.where(unit > 0, unit, 1)

@@ -136,8 +136,8 @@ def test_owel_prices_divisible_goods(kind, shape):
 @pytest.mark.parametrize("shape", ["simplex", "ball"])
 def test_both_sellers_work_through_the_solver_under_a_joint_limit(shape):
     market = random_divisible("custom", 0, shape)[0]
-    assert_near_optimal(jp.simulate(market, rounds=2e4, runs=2, record=1), 0.01, 0.01)
-    assert_near_optimal(jp.simulate(market, jp.OWel(), rounds=1e5, runs=2, record=1), 0.04, 0.005)
+    assert_near_optimal(jp.simulate(market, rounds=2e4, record=1), 0.01, 0.01)
+    assert_near_optimal(jp.simulate(market, jp.OWel(), rounds=1e5, record=1), 0.04, 0.005)
 
 
 @pytest.mark.parametrize(("units", "upper"), [(1e-3, 1), (1e4, 1), (1, 1e4)])
