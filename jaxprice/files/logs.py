@@ -6,7 +6,7 @@ import re
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
@@ -28,6 +28,10 @@ class PurchaseLog:
     unit_demand: bool
     table: Table | None = None
     """Where it was read from, so that a message can name a row."""
+    counts: Float[np.ndarray, " rounds"] | None = None
+    """The buyers that each row stands for, when rows are grouped. They then have no order."""
+    answered: Bool[np.ndarray, " rounds"] | None = None
+    """False for a quote whose answer is not known. Its row of `bought` is 0."""
 
     def to_pandas(self) -> "pd.DataFrame":
         """The log in the form that `read_log` reads."""
