@@ -2,13 +2,17 @@
 
 import collections
 import dataclasses
+import os
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxprice.core import checks
 from jaxprice.core.errors import InputError, suggest
+from jaxprice.files.atomic import replacing
 from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
 from jaxprice.tables.names import count
 from jaxprice.tables.options import DEFAULTS
@@ -33,20 +37,51 @@ class PurchaseLog:
     answered: Bool[np.ndarray, " rounds"] | None = None
     """False for a quote whose answer is not known. Its row of `bought` is 0."""
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """The log in the form that `read_log` reads."""
+    def where(self, row: int) -> str:
+        """The source of a round and its row there, for a message."""
+        if self.table is None:
+            return f"the log, row {row + 1}"
+        return f"{self.table.source}, row {self.table.rows[row]}"
+
+    def to_pandas(self, **leading: Any) -> "pd.DataFrame":
+        """The log in the form that `read_log` reads, after any `leading` columns."""
+        return self._frame(self.goods, leading)
+
+    def write_csv(self, path: str | os.PathLike[str], **leading: Any) -> None:
+        """Write `to_pandas(**leading)` atomically, with no cell that a spreadsheet would run."""
+        frame = self._frame(as_text(self.goods), leading)
+        with replacing(path) as file:
+            frame.to_csv(file, index=False)
+
+    def _frame(self, choices: Sequence[str], leading: dict[str, Any]) -> "pd.DataFrame":
         import pandas as pd
 
-        columns = {f"price.{good}": self.prices[:, j] for j, good in enumerate(self.goods)}
+        columns = leading | {f"price.{g}": self.prices[:, j] for j, g in enumerate(self.goods)}
         if self.unit_demand:
             choice = np.where(self.bought.any(1), self.bought.argmax(1), -1)
-            return pd.DataFrame(columns | {"choice": np.array([*self.goods, ""], object)[choice]})
-        quantities = {f"quantity.{good}": self.bought[:, j] for j, good in enumerate(self.goods)}
-        return pd.DataFrame(columns | quantities)
+            columns["choice"] = np.array([*choices, ""], object)[choice]
+        else:
+            columns |= {f"quantity.{g}": self.bought[:, j] for j, g in enumerate(self.goods)}
+        extra = {"count": self.counts, "answered": self.answered}
+        return pd.DataFrame(columns | {k: v for k, v in extra.items() if v is not None})
 
 
-def read_log(source: Source, options: ReadOptions = DEFAULTS) -> PurchaseLog:
+def as_text(goods: Sequence[str]) -> list[str]:
+    """Each name as a cell that a spreadsheet shows as text, and that is no other good's name."""
+    taken, cells = set(goods), []
+    for cell in goods:
+        if cell.lstrip().startswith(("=", "+", "-", "@")):
+            while cell in taken:
+                cell = f"'{cell}"
+        cells.append(cell)
+    return cells
+
+
+def read_log(source: Source, options: ReadOptions = DEFAULTS, **given: Any) -> PurchaseLog:
     """Read `price.<good>` columns, and `choice` or `quantity.<good>` columns. Ignore others."""
+    for name in given:
+        checks.choice("An option for reading a log", name, ReadOptions.__dataclass_fields__)
+    options = dataclasses.replace(options, **given)
     table = read_table(source, dataclasses.replace(options, header=True))
     goods, priced = _prefixed(table, "price")
     counted, quantities = _prefixed(table, "quantity")
@@ -73,10 +108,15 @@ def read_log(source: Source, options: ReadOptions = DEFAULTS) -> PurchaseLog:
         table.reject(
             unpriced, column, "was bought with no price, so off the shelf. Give its price."
         )
+    answered = None
+    for column in table.named({"answered"}):
+        codes, labels = table.labels(column)
+        answered = np.array([fold(label) in ("true", "1") for label in labels])[codes]
+        answers = [*answers, column]
     table.report(
         f"read {count(len(table), 'buyer')} and {count(len(goods), 'good')}", [*priced, *answers]
     )
-    return PurchaseLog(goods, prices, bought, has_choice, table)
+    return PurchaseLog(goods, prices, bought, has_choice, table, answered=answered)
 
 
 def _prefixed(table: Table, prefix: str) -> tuple[tuple[str, ...], list[int]]:
@@ -98,7 +138,7 @@ def _choices(
     # Names that differ only in case must be spelt exactly.
     alike = collections.Counter(map(fold, goods))
     places = {name: index for name, index in places.items() if alike[name] < 2}
-    exact = {good: index for index, good in enumerate(goods)}
+    exact = {name: j for names in (as_text(goods), goods) for j, name in enumerate(names)}
     chosen = np.array([exact.get(label, places.get(fold(label), -2)) for label in labels])[codes]
     if (chosen == -2).any():
         row = int((chosen == -2).argmax())
