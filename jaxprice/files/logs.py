@@ -1,26 +1,26 @@
-"""Purchase logs: a row for each arriving buyer, with the prices she saw and what she took."""
+"""Purchase logs: for each arriving buyer, the prices she saw and what she took."""
 
-import collections
 import dataclasses
 import os
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxprice.core import checks
-from jaxprice.core.errors import InputError, suggest
 from jaxprice.files.atomic import replacing
-from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
+from jaxprice.files.log_choices import as_text
+from jaxprice.files.log_columns import Columns, Rounds, codes_of
+from jaxprice.files.log_long import good_columns, read_long
+from jaxprice.files.log_options import LogOptions
+from jaxprice.files.log_wide import price_columns, read_wide
+from jaxprice.tables import ReadOptions, Source, Table, log_names, read_table
 from jaxprice.tables.names import count
-from jaxprice.tables.options import DEFAULTS
+from jaxprice.tables.options import DEFAULTS, option
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NOTHING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nothing", "-", ".", "?"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,8 @@ class PurchaseLog:
     """The buyers that each row stands for, when rows are grouped. They then have no order."""
     answered: Bool[np.ndarray, " rounds"] | None = None
     """False for a quote whose answer is not known. Its row of `bought` is 0."""
+    groups: Int[np.ndarray, " rounds"] | None = None
+    """For the column that `read_log` was given as `by`, a code from 0 for each of its values."""
 
     def where(self, row: int) -> str:
         """The source of a round and its row there, for a message."""
@@ -66,82 +68,86 @@ class PurchaseLog:
         return pd.DataFrame(columns | {k: v for k, v in extra.items() if v is not None})
 
 
-def as_text(goods: Sequence[str]) -> list[str]:
-    """Each name as a cell that a spreadsheet shows as text, and that is no other good's name."""
-    taken, cells = set(goods), []
-    for cell in goods:
-        if cell.lstrip().startswith(("=", "+", "-", "@")):
-            while cell in taken:
-                cell = f"'{cell}"
-        cells.append(cell)
-    return cells
+def read_log(
+    source: Source, options: ReadOptions = DEFAULTS, *, by: str | None = None, **given: Any
+) -> PurchaseLog:
+    """Read a wide or long log from a path or a DataFrame, and say how it was read.
 
-
-def read_log(source: Source, options: ReadOptions = DEFAULTS, **given: Any) -> PurchaseLog:
-    """Read `price.<good>` columns, and `choice` or `quantity.<good>` columns. Ignore others."""
+    `given` holds fields of `LogOptions`. `by` names a column, such as the household, whose codes
+    are wanted for each buyer.
+    """
     for name in given:
-        checks.choice("An option for reading a log", name, ReadOptions.__dataclass_fields__)
-    options = dataclasses.replace(options, **given)
-    table = read_table(source, dataclasses.replace(options, header=True))
-    goods, priced = _prefixed(table, "price")
-    counted, quantities = _prefixed(table, "quantity")
-    has_choice = bool(table.named({"choice"}))
-    if not goods or has_choice == bool(counted):
-        raise InputError(
-            f"{table.source} is not a purchase log. It needs a header with price.<good> columns, "
-            "and either a choice column or quantity.<good> columns, not both."
-        )
-    match_names(goods, goods, wanted_in="the log", found_in=table.source)
-    if has_choice:
-        answers = [table.find("choice")] * len(goods)
-        prices = table.numbers(priced, mend="Leave it blank if the good was off the shelf.")
-        bought = _choices(table, answers[0], goods)
-    else:
-        match_names(counted, goods, wanted_in="the quantities", found_in="the prices")
-        order = match_names(goods, counted, wanted_in="the prices", found_in="the quantities")
-        answers = [quantities[index] for index in order]
-        prices, bought = np.hsplit(table.numbers([*priced, *answers]), 2)
-        bought = np.nan_to_num(bought)
-    for j, column in enumerate(answers):
-        table.reject(bought[:, j] < 0, column, "is negative. Give 0 or more.")
-        unpriced = np.isnan(prices[:, j]) & (bought[:, j] > 0)
-        table.reject(
-            unpriced, column, "was bought with no price, so off the shelf. Give its price."
-        )
-    answered = None
-    for column in table.named({"answered"}):
-        codes, labels = table.labels(column)
-        answered = np.array([fold(label) in ("true", "1") for label in labels])[codes]
-        answers = [*answers, column]
-    table.report(
-        f"read {count(len(table), 'buyer')} and {count(len(goods), 'good')}", [*priced, *answers]
+        checks.choice("An option for reading a log", name, LogOptions.__dataclass_fields__)
+    settings = LogOptions(**vars(options) | given | {"header": True})
+    columns = Columns(read_table(source, settings), settings)
+    group = None if by is None else columns.table.find(str(by))
+    rounds = read_long(columns, group) if _is_long(columns) else read_wide(columns)
+    counts, answered = _counts(columns, rounds), _answered(columns, rounds)
+    table, groups = columns.table, None
+    if group is not None:
+        table.reject(table.columns[group].empty(), group, "names no group. Fill it in.")
+        groups = _per_round(columns, rounds, group, codes_of(table.columns[group])[0])
+        columns.used.add(group)
+    columns.refuse_the_doubtful(rounds.goods)
+
+    buyers = len(rounds.first) if counts is None else int(counts.sum())
+    dataclasses.replace(table, remarks=(*table.remarks, *columns.remarks)).report(
+        f"read {count(buyers, 'buyer')} and {count(len(rounds.goods), 'good')}", columns.used
     )
-    return PurchaseLog(goods, prices, bought, has_choice, table, answered=answered)
+    kept = slice(None) if counts is None or counts.all() else np.flatnonzero(counts)
+    counts, answered, groups = (x if x is None else x[kept] for x in (counts, answered, groups))
+    # Messages need only the rows' names, so the cells can be freed.
+    rows = table.rows[rounds.first[kept]]
+    origin = dataclasses.replace(table, names=(), columns=(), places=(), rows=rows)
+    prices, bought = rounds.prices[kept], rounds.bought[kept]
+    return PurchaseLog(
+        rounds.goods, prices, bought, rounds.unit_demand, origin, counts, answered, groups
+    )
 
 
-def _prefixed(table: Table, prefix: str) -> tuple[tuple[str, ...], list[int]]:
-    pattern = re.compile(rf"{prefix} ?\. ?(.+)", re.IGNORECASE)
-    found = {
-        i: match[1] for i, name in enumerate(table.names) if (match := pattern.fullmatch(name))
-    }
-    return tuple(found.values()), list(found)
+def _is_long(columns: Columns) -> bool:
+    options, names = columns.options, columns.free().values()
+    if options.layout is not None:
+        return options.layout == "long"
+    if options.price_column is not None:
+        return "*" not in options.price_column
+    if options.good_column is not None:
+        return True
+    if dotted := [name for name in names if log_names.dotted(name, "price")]:
+        is_plain = all(log_names.is_named(name, log_names.PRICE) for name in dotted)  # price.usd
+        return is_plain and bool(good_columns(columns))
+    has_price = columns.named(f"{log_names.PRICE}|{log_names.COST}")
+    wide = len(price_columns(columns))
+    return bool(has_price or good_columns(columns)) and wide < (2 if has_price else 1)
 
 
-def _choices(
-    table: Table, column: int, goods: tuple[str, ...]
-) -> Float[np.ndarray, "rounds goods"]:
-    codes, labels = table.labels(column)
-    places = {fold(good): index for index, good in enumerate(goods)}
-    # A column of numbers with blanks comes back from pandas as 7.0 for the good named 7.
-    places = {f"{name}.0": index for name, index in places.items() if name.isdigit()} | places
-    places = dict.fromkeys(_NOTHING, -1) | places
-    # Names that differ only in case must be spelt exactly.
-    alike = collections.Counter(map(fold, goods))
-    places = {name: index for name, index in places.items() if alike[name] < 2}
-    exact = {name: j for names in (as_text(goods), goods) for j, name in enumerate(names)}
-    chosen = np.array([exact.get(label, places.get(fold(label), -2)) for label in labels])[codes]
-    if (chosen == -2).any():
-        row = int((chosen == -2).argmax())
-        mend = f"{suggest(labels[codes[row]], goods)} Leave it blank if she bought nothing."
-        raise table.error(row, column, f"has no price column. {mend}")
-    return (chosen[:, None] == np.arange(len(goods))).astype(np.float64)
+def _per_round(columns: Columns, rounds: Rounds, column: int, cells: np.ndarray) -> np.ndarray:
+    each = cells[rounds.first]
+    differs = cells != each[rounds.round_of]
+    columns.table.reject(differs, column, "differs from this buyer's first row. Use one value.")
+    return each
+
+
+def _counts(columns: Columns, rounds: Rounds) -> Float[np.ndarray, " rounds"] | None:
+    if (found := columns.counts()) is None:
+        return None
+    column, counts = found
+    if not rounds.unit_demand and columns.options.weight_column is None:
+        raise columns.doubt(
+            column,
+            "counts buyers, so the quantities may be each buyer's or their sum",
+            f"If each of them took these quantities, name it with {option('weight_column')}",
+        )
+    columns.remarks.append(f"Column {columns.table.label(column)} counts the buyers of each row.")
+    return _per_round(columns, rounds, column, counts)
+
+
+def _answered(columns: Columns, rounds: Rounds) -> Bool[np.ndarray, " rounds"] | None:
+    if (column := columns.one("answered", columns.named("answered"))) is None:
+        return None
+    table = columns.table
+    table.reject(columns.truth(column) < 0, column, "is neither yes nor no. Write 1 or 0.")
+    answered = _per_round(columns, rounds, column, columns.flags(column))
+    early = (~answered & rounds.bought.any(1))[rounds.round_of]
+    table.reject(early, column, "says that there is no answer, but she bought. Correct one.")
+    return answered

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxprice.core.errors import InputError
 from jaxprice.tables import roles
+from jaxprice.tables.log_names import refuse_if_log
 from jaxprice.tables.long import find_long, pivot, refuse_if_long
 from jaxprice.tables.names import count, listing, quote
 from jaxprice.tables.options import DEFAULTS, ReadOptions, option
@@ -31,6 +32,7 @@ class ValueTable:
 def read_values(source: Source, options: ReadOptions = DEFAULTS) -> ValueTable:
     """Read a wide or long table of values from a path or a DataFrame, and say how it was read."""
     table = read_table(source, options)
+    refuse_if_log(table, options)
     if long := find_long(table, options):
         table = _without_summary_rows(table, [long.buyer])
         values, weights = _numbers(table, [long.value], long.weight)

@@ -1,0 +1,271 @@
+"""Logs with a row for each good that a buyer was offered."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.core.errors import InputError, suggest
+from jaxprice.files.log_choices import means_nothing, read_choices
+from jaxprice.files.log_columns import Columns, Rounds, codes_of, labels_of, whole
+from jaxprice.files.log_wide import not_a_log, second_choice, units_taken
+from jaxprice.tables import fold, roles, vocabulary
+from jaxprice.tables import log_names as names
+from jaxprice.tables.column import Column
+from jaxprice.tables.names import quote, tidy
+from jaxprice.tables.options import option
+from jaxprice.tables.table import check_size
+
+Codes = Int[np.ndarray, " rows"]
+# A column that leaves a buyer fewer rows on average describes the goods, as travel time does.
+_FEWEST_ROWS = 1.5
+
+
+def read_long(columns: Columns, by: int | None) -> Rounds:
+    good, price, choice, units = _roles(columns)
+    # A good may be called "Total", but then it has more than one row.
+    codes, labels = labels_of(columns.table.columns[good])
+    columns.skip_totals([x for x, n in zip(labels, np.bincount(codes), strict=True) if n > 1])
+    del codes
+    table = columns.table
+    numbers = table.numbers([price] + ([] if units is None else [units]))
+    prices = numbers[:, 0]
+    kinds, goods, has_outside = _goods(columns, good, prices)
+    round_of, first = _rounds(columns, good, kinds, len(goods) + has_outside, by)
+    check_size(table.source, len(first), len(goods), bytes_per_cell=16)
+    inside = kinds < len(goods)
+
+    shelf = columns.one("available_column", columns.named(f"{names.AVAILABLE}|{names.UNAVAILABLE}"))
+    why = "with no price, so off the shelf. Give its price."
+    if shelf is not None:
+        prices[~columns.offered(shelf, inside & ~np.isnan(prices))] = np.nan
+        why = f"off the shelf, by its price or column {table.label(shelf)}. Correct one."
+        columns.remarks.append(f"Availability is from {table.label(shelf)}.")
+    if units is not None:
+        table.reject(numbers[:, 1] < 0, units, "is negative. Give 0 or more.")
+    if choice is None:
+        amounts, unit_demand = np.nan_to_num(numbers[:, 1]), False
+    else:
+        took = _took(columns, choice, goods, kinds, round_of, first, is_single=units is None)
+        amounts = (
+            took if units is None else units_taken(columns, units, numbers[:, 1], took & inside)
+        )
+        is_single = np.bincount(round_of[took], minlength=1).max() <= 1
+        unit_demand = bool(is_single and (units is None or np.isin(amounts, (0, 1)).all()))
+    table.reject(inside & np.isnan(prices) & (amounts > 0), good, f"was bought {why}")
+    is_sparse = len(table) < len(first) * len(goods)
+    if is_sparse and (amounts > 0).all() and columns.options.layout is None:
+        raise InputError(
+            f"{table.source} has only rows that were bought, so it seems to list sales, without "
+            "the prices of the goods that were passed over. Give a row for each good offered. If "
+            f"the others were off the shelf, set {option('layout', 'long')}."
+        )
+
+    def spread(cells: np.ndarray, fill: float) -> Float[np.ndarray, "rounds goods"]:
+        wide = np.full((len(first), len(goods)), fill)
+        rows = inside if has_outside else slice(None)
+        wide[round_of[rows], kinds[rows]] = cells[rows]
+        return wide
+
+    return Rounds(goods, spread(prices, np.nan), spread(amounts, 0.0), unit_demand, first, round_of)
+
+
+def good_columns(columns: Columns) -> list[int]:
+    found = [i for i, name in columns.free().items() if vocabulary.is_good_name(name)]
+    return found or columns.named(names.GOOD)
+
+
+def _roles(columns: Columns) -> tuple[int, int, int | None, int | None]:
+    table = columns.table
+    # What the options name is not there to be guessed.
+    stated = [columns.given(f"{role}_column") for role in ("good", "price", "choice", "quantity")]
+    held = {table.find(name) for name in stated if name is not None and fold(name) != "none"}
+
+    def guess(found: Sequence[int]) -> list[int]:
+        return [column for column in found if column not in held]
+
+    price = columns.one(
+        "price_column", *(guess(columns.named(w)) for w in (names.PRICE, names.COST))
+    )
+    choice = columns.one(
+        "choice_column", *(guess(columns.named(words)) for words in (names.CHOSEN, names.CHOICE))
+    )
+    units = columns.one("quantity_column", guess(columns.named(names.QUANTITY)))
+    things = guess(good_columns(columns))
+    good = columns.one("good_column", guess(columns.named("alt|alternative|good")), things)
+    if price is None or good is None:
+        raise not_a_log(columns, "price" if price is None else "good")
+    if choice is None and units is None:
+        # Travel surveys call the flag of the chosen row "mode".
+        modes = [i for i in columns.named("mode|y") if not (columns.truth(i) == 2).any()]
+        if (choice := columns.one("choice_column", modes)) is None:
+            raise not_a_log(columns, "choice")
+    found = [column for column in (good, price, choice, units) if column is not None]
+    columns.remarks.append(f"It is a long log of {columns.listed(found)}.")
+    return good, price, choice, units
+
+
+def _goods(
+    columns: Columns, column: int, prices: Float[np.ndarray, " rows"]
+) -> tuple[Codes, tuple[str, ...], bool]:
+    """Each row's good, their names, and whether there is an outside option, which comes last."""
+    table, outside = columns.table, columns.options.outside
+    codes, labels = labels_of(table.columns[column])
+    labels = [whole(tidy(label)) for label in labels]
+    is_priced = np.bincount(codes[np.abs(prices) > 0], minlength=len(labels)) > 0
+    if outside is not None and fold(outside) not in map(fold, labels):
+        raise InputError(
+            f"{table.source}: column {table.label(column)} never has {quote(outside)}, which "
+            f"{option('outside')} names. {suggest(outside, labels)}"
+        )
+    spelling: dict[str, str] = {}
+    leaving: dict[str, str] = {}
+    for label, priced in zip(labels, is_priced, strict=True):
+        is_outside = not priced and (means_nothing(label) or label == "0")
+        if outside is not None:
+            is_outside = fold(label) == fold(outside)
+        (leaving if is_outside else spelling).setdefault(fold(label), label)
+    if "" in spelling:
+        blank = np.array([not label for label in labels])[codes]
+        table.reject(blank, column, "names no good. Fill it in.")
+    if not spelling:
+        raise columns.doubt(column, "names no good with a price", "Check the prices")
+    roles.check_goods_count(table.source, len(spelling))
+    if leaving:
+        columns.remarks.append(f"Took {quote(next(iter(leaving.values())))} for buying nothing.")
+    number = {key: good for good, key in enumerate(spelling)}
+    kinds = np.array([number.get(fold(label), len(number)) for label in labels], np.int32)[codes]
+    return kinds, tuple(spelling.values()), bool((kinds == len(number)).any())
+
+
+def _rounds(
+    columns: Columns, good: int, kinds: Codes, width: int, by: int | None
+) -> tuple[Codes, Int[np.ndarray, " rounds"]]:
+    """The round of each row, in order of first appearance, and the first row of each round."""
+    table = columns.table
+    sure, spare = _id_columns(columns)
+    is_stated = columns.options.id_column is not None
+    key, ids, is_settled = np.zeros(len(table), np.int32), [], False
+    wanted = [*sure, *([] if by is None else [by])]
+    for column in dict.fromkeys([*wanted, *spare]):
+        blank = table.columns[column].empty()
+        is_guess = not is_stated and column != by
+        if is_guess and (blank.all() or (is_settled and (column in spare or blank.any()))):
+            continue
+        codes, distinct = codes_of(table.columns[column])
+        finer = _pairs(key, codes, len(distinct)) if ids else codes
+        rows_each = len(table) / (int(finer.max()) + 1)
+        if is_guess and width > 1 and rows_each == 1:  # It numbers the rows.
+            continue
+        settles = is_settled or not _repeats(finer, kinds, width).any()
+        if column not in wanted and not (settles and rows_each >= min(width, _FEWEST_ROWS)):
+            continue
+        mend = f"Fill it in, or name other columns with {option('id_column')}."
+        table.reject(blank, column, f"does not say whose row this is. {mend}")
+        key, ids, is_settled = finer, [*ids, column], settles
+    if sure and not ids:
+        raise InputError(
+            f"{table.source}: no two rows share a value of {columns.listed(sure)}, so each buyer "
+            "lacks the prices of the goods that she passed over. Give a row for each good offered, "
+            f"or name the buyers' column with {option('id_column')}."
+        )
+    columns.used.update(ids)
+    told = f"Buyers are told apart by {columns.listed(ids)}" if ids else "There is no id"
+    if not is_settled and (again := _repeats(key, kinds, width)).any():
+        if not _is_in_blocks(key, kinds, width):
+            raise table.error(
+                int(again.argmax()),
+                good,
+                f"has another row for the same buyer. {told}. Name the columns that together tell "
+                f'one choice from the next with {option("id_column")}, such as "household,trip".',
+            )
+        key = np.arange(len(table), dtype=np.int32) // width
+        told += ", and a new buyer starts where the list of goods starts again"
+    columns.remarks.append(f"{told}.")
+    # Codes are in order of first appearance, so a round starts where their running maximum rises.
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(key), prepend=-1))
+    if width > 1 and len(first) == len(table):
+        raise InputError(
+            f"{table.source} has one row for each buyer, so it lacks the prices of the goods that "
+            f"she passed over. Give a row for each good offered, or check {option('id_column')}."
+        )
+    return key, first
+
+
+def _id_columns(columns: Columns) -> tuple[list[int], list[int]]:
+    """The columns that surely part the buyers, and those to try if that is not enough."""
+    table, given = columns.table, columns.options.id_column
+    if given is not None:
+        parts = [given] if table.named({fold(given)}) else given.split(",")
+        return [] if columns.is_off("id_column") else [table.find(part) for part in parts], []
+    sure = columns.named(names.SITUATION) + columns.named(names.PERSON)
+    spare = [
+        column
+        for column, name in columns.free().items()
+        if column not in sure and not vocabulary.is_good_name(name)
+        if vocabulary.is_id_name(name) or names.is_named(name, names.TIME)
+    ]
+    return sure, spare
+
+
+def _pairs(key: Codes, codes: Codes, size: int) -> Codes:
+    return codes_of(Column(pa.chunked_array([key.astype(np.int64) * size + codes])))[0]
+
+
+def _repeats(key: Codes, kinds: Codes, width: int) -> Bool[np.ndarray, " rows"]:
+    """Rows whose good has a later row in the same round."""
+    cells, size = key.astype(np.int64) * width + kinds, (int(key.max()) + 1) * width
+    if size > 4 * len(key):  # Too sparse to give every cell a place.
+        cells, size = _pairs(key, kinds, width), len(key)
+    rows, last = np.arange(len(key), dtype=np.int32), np.empty(size, np.int32)
+    last[cells] = rows
+    return last[cells] != rows
+
+
+def _is_in_blocks(key: Codes, kinds: Codes, width: int) -> bool:
+    """Whether the rows run through all goods again and again, each time under one id."""
+    if len(key) % width:
+        return False
+    keys, goods = key.reshape(-1, width), np.sort(kinds.reshape(-1, width), axis=1)
+    return bool((keys == keys[:, :1]).all() and (goods == np.arange(width)).all())
+
+
+def _took(
+    columns: Columns,
+    choice: int,
+    goods: Sequence[str],
+    kinds: Codes,
+    round_of: Codes,
+    first: Int[np.ndarray, " rounds"],
+    *,
+    is_single: bool,
+) -> Bool[np.ndarray, " rows"]:
+    """Whether each row was chosen, by a flag or by the chosen good's name on the buyer's rows."""
+    table, options, truth = columns.table, columns.options, columns.truth(choice)
+    if not (truth == 2).any() and not options.codes() and options.numbered_from is None:
+        rows = np.flatnonzero(truth == 1)
+        if is_single and len(rows):
+            again = np.zeros(len(table), bool)
+            again[rows] = np.bincount(round_of[rows])[round_of[rows]] > 1
+            if again.any():
+                second = np.flatnonzero(again & (round_of == round_of[again.argmax()]))[1]
+                raise table.error(int(second), choice, second_choice())
+        return truth == 1
+    codes, _ = codes_of(table.columns[choice])
+    if (codes != codes[first][round_of]).any():
+        mend = f"Write 1 or 0, or for a number of units give {option('quantity_column')}."
+        table.reject(truth == 2, choice, f"is neither yes nor no. {mend}")
+        table.reject(codes != codes[first][round_of], choice, "differs within one buyer's rows.")
+    if not options.codes() and not all(map(str.isdecimal, goods)):
+        # Rows have no fixed order, so a number cannot stand for a place among them.
+        is_number = [whole(x).isdecimal() for x in labels_of(table.columns[choice])[1]]
+        mend = f"Say which good each number is with {option('choice_codes')}."
+        table.reject(np.array(is_number)[codes], choice, f"is a number, not a good. {mend}")
+    elif options.numbered_from is not None:
+        raise InputError(f"A long log takes {option('choice_codes')}, not --numbered-from.")
+    chosen = read_choices(columns, choice, goods)
+    took = chosen == kinds
+    missing = (chosen >= 0) & (np.bincount(round_of[took], minlength=len(first)) == 0)[round_of]
+    table.reject(missing, choice, "was bought, but has no row for this buyer. Add its row.")
+    return took

@@ -1,0 +1,248 @@
+"""Logs with a row for each buyer, and a column of prices for each good."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprice.core.errors import InputError
+from jaxprice.files.log_choices import NOTHING, places, read_choices
+from jaxprice.files.log_columns import Columns, Rounds, labels_of
+from jaxprice.tables import fold, match_names, vocabulary
+from jaxprice.tables import log_names as names
+from jaxprice.tables.options import option
+
+_FEWEST_SUMMED = 3  # With fewer rows above it, a row equals their sum by chance.
+
+
+def price_columns(columns: Columns) -> dict[int, str]:
+    """The good of each column that may hold its prices."""
+    found = columns.each("price_column", lambda name: _good(name, "price", names.PRICE))
+    return found or columns.each("price_column", functools.partial(names.good_in, words=names.COST))
+
+
+def _good(name: str, word: str, words: str) -> str | None:
+    good = names.good_in(name, words)
+    return names.dotted(name, word) or (None if names.is_no_good(good or "") else good)
+
+
+def read_wide(columns: Columns) -> Rounds:
+    priced = price_columns(columns)
+    columns.used.update(priced)
+    choice = _choice_column(columns)
+    counted = columns.each("quantity_column", lambda n: _good(n, "quantity", names.QUANTITY))
+    priced = _without_strays(columns, priced, choice, counted)
+    goods = tuple(priced.values())
+    match_names(goods, goods, wanted_in="the log", found_in=columns.table.source)
+    if choice is not None:  # Beside a choice, "units_left" is just another column.
+        counted = _of_goods(counted, goods)
+    marked = {}
+    if choice is None and not counted:
+        marked = columns.each("choice_column", functools.partial(names.good_in, words=names.CHOICE))
+    if not goods or (choice is None and not counted and not marked):
+        raise not_a_log(columns, "choice" if goods else "price")
+    columns.used.update(counted, marked)
+
+    is_buyer = np.zeros(len(columns.table), bool)
+    if choice is not None:
+        codes, labels = labels_of(columns.table.columns[choice])
+        is_buyer = ((places(labels, goods) >= 0) & [not x.isdecimal() for x in labels])[codes]
+    columns.skip_totals(goods, is_buyer)
+
+    table, answers = columns.table, _in_order(counted or marked, goods)
+    amounts = answers if counted else []
+    if choice is not None and not counted:
+        units = columns.one("quantity_column", columns.named(names.QUANTITY))
+        amounts = [] if units is None else [units]
+    mend = "Write a number." if amounts else "Leave it blank if the good was off the shelf."
+    prices, bought = np.hsplit(table.numbers([*priced, *amounts], mend=mend), [len(goods)])
+    if not is_buyer[-1] and _skip_bare_total(columns, prices):
+        table, prices, bought = columns.table, prices[:-1], bought[:-1]
+    for j, column in enumerate(amounts):
+        table.reject(bought[:, j] < 0, column, "is negative. Give 0 or more.")
+    if counted:
+        bought, unit_demand = np.nan_to_num(bought), False
+        if choice is not None:
+            _require_agreement(columns, choice, goods, bought)
+    elif choice is None:
+        bought, unit_demand = _marks(columns, answers), True
+    else:
+        bought, unit_demand = _chosen(columns, choice, goods, amounts, bought)
+        answers = [choice] * len(goods)
+    shelves = _shelve(columns, goods, prices)
+    for j, column in enumerate(answers):
+        why = "with no price, so off the shelf. Give its price."
+        if j in shelves:
+            why = f"off the shelf, by its price or column {table.label(shelves[j])}. Correct one."
+        table.reject(np.isnan(prices[:, j]) & (bought[:, j] > 0), column, f"was bought {why}")
+    rows = np.arange(len(table))
+    if (outside := columns.options.outside) is not None and len(goods) > 1:
+        kept = [j for j, good in enumerate(goods) if fold(good) != fold(outside)]
+        goods, prices, bought = tuple(goods[j] for j in kept), prices[:, kept], bought[:, kept]
+    return Rounds(goods, prices, bought, unit_demand, rows, rows)
+
+
+def not_a_log(columns: Columns, missing: str) -> InputError:
+    return InputError(
+        f"{columns.table.source} is not a purchase log as it stands: no {missing} column was found "
+        f"among {columns.listed(range(len(columns.table.names)))}. A wide log has price.<good> "
+        "columns, and choice or quantity.<good> columns. A long log has id, good, price and choice "
+        f"columns. Give another name with {option(f'{missing}_column')}."
+    )
+
+
+def _choice_column(columns: Columns) -> int | None:
+    if "*" in (columns.given("choice_column") or ""):
+        return None
+    free = columns.free()
+    exact = [i for i, name in free.items() if fold(name) == "choice"]
+    if columns.given("choice_column") is None and any(
+        names.dotted(name, "quantity") for name in free.values()
+    ):
+        return columns.one("choice_column", exact)
+    things = [i for i, name in free.items() if vocabulary.is_good_name(name)]
+    return columns.one("choice_column", exact, columns.named(names.CHOICE), things)
+
+
+def _without_strays(
+    columns: Columns, priced: dict[int, str], choice: int | None, counted: dict[int, str]
+) -> dict[int, str]:
+    """Beside "price.tea", "rival price" is a good's only if that good is bought somewhere."""
+    table = columns.table
+    plain = {i: good for i, good in priced.items() if names.dotted(table.names[i], "price")}
+    if not plain or len(plain) == len(priced):
+        return priced
+    bought = [*counted.values(), *([] if choice is None else labels_of(table.columns[choice])[1])]
+    wanted = set(map(fold, bought)) - set(map(fold, plain.values()))
+    kept = {i: good for i, good in priced.items() if i in plain or fold(good) in wanted}
+    columns.used -= priced.keys() - kept.keys()
+    return kept
+
+
+def _of_goods(found: dict[int, str], goods: Sequence[str]) -> dict[int, str]:
+    known = set(map(fold, goods))
+    return {column: good for column, good in found.items() if fold(good) in known}
+
+
+def _in_order(found: dict[int, str], goods: Sequence[str]) -> list[int]:
+    if not found:
+        return []
+    named, columns = [*found.values()], [*found]
+    match_names(named, goods, wanted_in="the quantities", found_in="the prices")
+    order = match_names(goods, named, wanted_in="the prices", found_in="the quantities")
+    return [columns[index] for index in order]
+
+
+def _skip_bare_total(columns: Columns, prices: Float[np.ndarray, "rows goods"]) -> bool:
+    """A last row of sums may have no label. It then lacks a cell that every buyer has."""
+    table = columns.table
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.sum(prices[:-1], axis=0, where=~np.isnan(prices[:-1]))
+        is_sum = sums.any() and np.allclose(prices[-1], sums, rtol=1e-6, atol=0)
+    if not is_sum or len(table) <= _FEWEST_SUMMED:
+        return False
+    last = np.arange(len(table)) == len(table) - 1
+    if any(np.array_equal(table.columns[i].empty(), last) for i in columns.free()):
+        columns.skip(last, "of totals")
+        return True
+    columns.remarks.append(
+        f"The prices in row {table.rows[-1]} are the sums of those above. It was read as a "
+        "buyer: delete it if it is a total."
+    )
+    return False
+
+
+def _marks(columns: Columns, answers: list[int]) -> Float[np.ndarray, "rows goods"]:
+    bought = np.zeros((len(columns.table), len(answers)))
+    taken = np.zeros(len(bought), bool)
+    for j, column in enumerate(answers):
+        bought[:, j] = flags = columns.flags(column)
+        columns.table.reject(flags & taken, column, second_choice())
+        taken |= flags
+    return bought
+
+
+def second_choice() -> str:
+    return (
+        "is this buyer's second choice. If buyers may take several goods, give these cells as "
+        f"quantities, with {option('quantity_column')}."
+    )
+
+
+def _chosen(
+    columns: Columns,
+    choice: int,
+    goods: Sequence[str],
+    amounts: list[int],
+    units: Float[np.ndarray, "rows amounts"],
+) -> tuple[Float[np.ndarray, "rows goods"], bool]:
+    chosen = read_choices(columns, choice, goods)
+    took = chosen != NOTHING
+    for column in columns.named(names.CHOICE):
+        truth = columns.truth(column)
+        if not (truth == 2).any() and (took & (truth == 0)).any():
+            reason = f"says no where column {columns.table.label(choice)} names a good"
+            raise columns.doubt(column, reason, "Blank the choice of those who did not buy")
+    bought = (chosen[:, None] == np.arange(len(goods))).astype(np.float64)
+    if not amounts:
+        return bought, True
+    sizes = units_taken(columns, amounts[0], units[:, 0], took)
+    return bought * sizes[:, None], bool(np.isin(sizes, (0, 1)).all())
+
+
+def units_taken(
+    columns: Columns,
+    column: int,
+    units: Float[np.ndarray, " rows"],
+    took: Bool[np.ndarray, " rows"],
+) -> Float[np.ndarray, " rows"]:
+    """The units of each row that is a choice, and 0 for the others."""
+    table = columns.table
+    if np.isnan(units).all():
+        return took.astype(np.float64)
+    table.reject(took & np.isnan(units), column, "does not say how many were bought. Fill it in.")
+    columns.remarks.append(f"Column {table.label(column)} gives the units bought.")
+    return np.where(took, units, 0)
+
+
+def _require_agreement(
+    columns: Columns, choice: int, goods: Sequence[str], bought: Float[np.ndarray, "rows goods"]
+) -> None:
+    chosen = read_choices(columns, choice, goods)
+    agrees = np.where(chosen == NOTHING, ~bought.any(1), bought[np.arange(len(chosen)), chosen] > 0)
+    mend = f"Correct it, or set {option('choice_column', 'none')}."
+    columns.table.reject(~agrees, choice, f"disagrees with the quantities of its row. {mend}")
+
+
+def _shelve(
+    columns: Columns, goods: Sequence[str], prices: Float[np.ndarray, "rows goods"]
+) -> dict[int, int]:
+    """Blank the prices of goods that were not offered. Gives the column that says so, by good."""
+    table, given = columns.table, columns.given("available_column")
+    if given is not None and "*" not in given and not columns.is_off("available_column"):
+        raise InputError(
+            f'In a wide log, {option("available_column")} has a * for the good, such as "av.*".'
+        )
+    found = columns.each(
+        "available_column",
+        lambda name: (
+            None
+            if names.is_named(name, f"{names.UNAVAILABLE}|{names.AVAILABLE}")
+            else names.good_in(name, names.UNAVAILABLE) or names.good_in(name, names.AVAILABLE)
+        ),
+    )
+    shelves = {}
+    for column, good in zip(found, places([*found.values()], goods), strict=True):
+        if good >= 0:
+            prices[~columns.offered(column, ~np.isnan(prices[:, good])), good] = np.nan
+            shelves[int(good)] = column
+            columns.used.add(column)
+        elif len(found) == len(goods) or "." in table.names[column]:
+            truth = columns.truth(column)
+            if (truth == 0).any() and not (truth == 2).any():
+                reason = "seems to say when a good was offered, but that good has no prices"
+                raise columns.doubt(column, reason, "Spell the good as its price column does")
+    if shelves:
+        columns.remarks.append(f"Availability is from {columns.listed([*shelves.values()])}.")
+    return shelves

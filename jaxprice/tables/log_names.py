@@ -1,0 +1,134 @@
+"""What people call the columns of a purchase log, and how a log is told from a table of values."""
+
+import re
+from collections.abc import Sequence
+
+from jaxprice.core.errors import InputError
+from jaxprice.tables import roles, vocabulary
+from jaxprice.tables.names import fold
+from jaxprice.tables.options import ReadOptions
+from jaxprice.tables.spelling import CURRENCY
+from jaxprice.tables.table import Table
+
+# Patterns for a name as `plain` gives it. A space in a pattern stands for any separator, or none.
+PRICE = "(?:unit |posted |offered |shelf )?prices?|preis|prix|precio"
+COST = "cost|fare|co"  # What travel surveys call the price. Elsewhere it may be the seller's cost.
+CHOSEN = "choice|chosen"
+_THING = "good|item|product|alt|alternative|option|brand|mode"
+CHOICE = (
+    f"(?:(?:is|was|{_THING}) )?(?:{CHOSEN}|chose|selected|selection|picked|bought|buy|purchased?)"
+    f"(?: (?:{_THING}|flag|id))?|decision"
+)
+QUANTITY = (
+    "(?:(?:n|num|no of|number of) )?(?:quantity|quantities|qty|units)"
+    "(?: (?:sold|bought|purchased|ordered))?|(?:(?:n|num|number|amount) )?sold"
+    "|(?:n|num|number|amount) (?:bought|purchased)|menge"
+)
+AVAILABLE = "(?:is )?(?:av|avl|avail|available|availability|offered|shown|(?:in )?stock|on shelf)"
+UNAVAILABLE = "(?:is )?(?:unavailable|not available|sold out|out of stock|stock out|oos)"
+_PEOPLE = "buyers|customers|shoppers|visitors|people|persons|respondents|arrivals"
+COUNT = (
+    f"counts?|freq|frequency|(?:(?:n|num|no of|number of) )?(?:{_PEOPLE})"
+    "|(?:buyer|customer|visitor) count|n obs"
+)
+MAYBE_COUNT = (
+    "(?:(?:sample|sampling|survey|buyer|row|case|p|f) )?weights?|wt|wgt|wght|n|cnt|times"
+    "|share|prob|probability|proportion|anzahl|visits|traffic|footfall"
+)
+# What undoes a purchase or alters its price, in a way that only the log's keeper knows.
+ALTERING = "(?:is )?(?:refund(?:ed)?|returned|cancell?ed|void(?:ed)?|discount|coupon|rebate)"
+GOOD = "modes?|alts|alternatives"
+SITUATION = (
+    "chid|(?:choice )?(?:situation|occasion|task|set|scenario)(?: (?:id|no|nr|num|number))?"
+    "|choice id|(?:obs|observation|case|trip|visit|session|quote|question|round|order|transaction"
+    "|basket|custom)(?: (?:id|no|nr|num|number))?"
+)
+PERSON = (
+    "id|(?:buyer|customer|cust|client|consumer|shopper|respondent|resp|subject|participant|person"
+    "|user|hh|household|individual|panel|panelist|member|visitor)(?: (?:id|no|nr|num|number))?"
+)
+TIME = "date|day|week|month|year|period|wave|timestamp|t|time|store|market"
+
+_GAP = r"[\s._:/-]"
+_UNIT = re.compile(
+    rf"(?:{_GAP}+(?:in )?(?:{CURRENCY.pattern})| ?[(\[](?:{CURRENCY.pattern})[)\]])$"
+)
+_LONGEST = 300  # No one types a longer name, and the patterns are slow on one.
+# "total price" and "price paid" are about the purchase, and name no good.
+_NO_GOOD = re.compile("total|sum|paid|final|net|gross|list|index|mean|average|avg|min|max|unit")
+
+
+def plain(name: str) -> str:
+    """The words of "unitPrice ($)" or "unit_price", as "unit price"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _UNIT.sub("", name[:_LONGEST]))
+    return " ".join(re.findall(r"[^\W_]+", fold(spaced)))
+
+
+def is_named(name: str, words: str) -> bool:
+    pattern = words.replace(" ", " ?")
+    return re.fullmatch(f"(?:{pattern})(?: (?:usd|eur|gbp))?", plain(name)) is not None
+
+
+def dotted(name: str, word: str) -> str | None:
+    """The good in "price.tea". This is the spelling that logs are written in, so any name goes."""
+    match = re.fullmatch(rf"{word} ?\. ?(.+)", name, re.IGNORECASE)
+    return match[1] if match else None
+
+
+def good_in(name: str, words: str) -> str | None:
+    """The good in "price_tea", "tea price", "Price (tea)", "priceTea" or "price1"."""
+    if len(name) > _LONGEST or is_named(name, words):
+        return None
+    word, name = "(?i:" + words.replace(" ", f"{_GAP}?") + ")", _UNIT.sub("", name)
+    for form in (
+        rf"{word}{_GAP}*[(\[](.+)[)\]]",
+        rf"(.+?){_GAP}*[(\[]{word}[)\]]",
+        rf"{word}(?: of | for |{_GAP}+|(?<=[a-z])(?=[A-Z])|(?=\d))(.+)",
+        rf"(.+?)(?:{_GAP}+|(?<=[a-z\d])(?=[A-Z])){word}",
+    ):
+        if (match := re.fullmatch(form, name)) and match[1].strip():
+            return match[1].strip()
+    return None
+
+
+def is_no_good(name: str) -> bool:
+    return _NO_GOOD.fullmatch(fold(name)) is not None
+
+
+def refuse_if_log(table: Table, options: ReadOptions) -> None:
+    """Posted prices would pass for what the buyers are willing to pay."""
+
+    def named(words: str) -> list[int]:
+        return [i for i, name in enumerate(table.names) if is_named(name, words)]
+
+    def each(words: str) -> list[int]:
+        return [i for i, name in enumerate(table.names) if good_in(name, words)]
+
+    choices = [i for i in named(CHOICE) if not roles.has_fractions(table, i)]
+    money = f"{PRICE}|{COST}" if choices else PRICE
+    if wide := each(money):
+        if options.columns is not None and not _selects(table, options.columns, wide):
+            return
+        things = [i for i in named(_THING) if table.columns[i].is_text() and len(wide) > 1]
+        _refuse(table, wide, choices or each(f"{QUANTITY}|{CHOICE}") or things)
+    if long := named(money):
+        values = [i for i, name in enumerate(table.names) if vocabulary.is_value_name(name)]
+        if set(values) <= set(long):
+            _refuse(table, long, choices or named(QUANTITY))
+
+
+def _selects(table: Table, names: Sequence[str], columns: Sequence[int]) -> bool:
+    """Whether the goods that were asked for may be among these columns."""
+    others = {fold(name) for i, name in enumerate(table.names) if i not in columns}
+    others |= {str(place) for i, place in enumerate(table.places) if i not in columns}
+    return any(fold(name) not in others for name in names)
+
+
+def _refuse(table: Table, prices: Sequence[int], answers: Sequence[int]) -> None:
+    if answers:
+        raise InputError(
+            f"{table.source} is a purchase log, not a table of values: column "
+            f"{table.label(prices[0])} holds posted prices, and {table.label(answers[0])} what was "
+            "bought. `jaxprice audit` (audit in Python) reads a log. If the numbers are what "
+            'buyers would pay at most, name their columns after the goods, or "value".'
+        )
