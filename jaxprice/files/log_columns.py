@@ -165,12 +165,17 @@ class Columns:
             raise self.doubt(column, "counts no buyer", "Correct it")
         return None if (counts == 1).all() else (column, counts)
 
-    def refuse_the_doubtful(self, goods: Sequence[str]) -> None:
+    def refuse_the_doubtful(self, rounds: Rounds) -> None:
         """No column that may change what the rows mean is set aside unasked."""
-        known = set(map(fold, goods))
+        known = set(map(fold, rounds.goods))
         kinds = [
             (f"{names.MAYBE_COUNT}|{names.COUNT}", "weight_column", 1, "how many buyers a row is"),
-            (names.QUANTITY, "quantity_column", 1, "how many units were bought"),
+            (
+                f"{names.QUANTITY}|{names.MAYBE_QUANTITY}",
+                "quantity_column",
+                1,
+                "how many units were bought",
+            ),
             (names.AVAILABLE, "available_column", 1, "what was on the shelf"),
             (names.UNAVAILABLE, "available_column", 0, "what was on the shelf"),
             (names.ALTERING, "", 0, "that a purchase was undone, or made at another price"),
@@ -182,6 +187,8 @@ class Columns:
                     continue
                 if np.isin(self.truth(column), (harmless, -1)).all() or self._numbers_rows(column):
                     continue
+                if role == "quantity_column" and self._sums_up(column, rounds):
+                    continue
                 mend = f"Name it with {option(role)}" if role else "Apply it to the log"
                 mend = (
                     "Say what was bought with quantity.<good> columns"
@@ -189,6 +196,17 @@ class Columns:
                     else mend
                 )
                 raise self.doubt(column, f"may say {meaning}", mend)
+
+    def _sums_up(self, column: int, rounds: Rounds) -> bool:
+        """Whether a column only repeats each buyer's units, or the money that she paid."""
+        try:
+            cells = np.nan_to_num(self.table.numbers([column])[:, 0])
+        except InputError:
+            return False
+        with np.errstate(over="ignore", invalid="ignore"):
+            paid = np.nansum(rounds.prices * rounds.bought, axis=1)
+            told = (cells[rounds.first], np.bincount(rounds.round_of, cells))
+            return any(np.allclose(a, b) for a in told for b in (paid, rounds.bought.sum(1)))
 
     def _numbers_rows(self, column: int) -> bool:
         numbers = self.table.columns[column].integers()

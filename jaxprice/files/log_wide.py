@@ -102,7 +102,9 @@ def _choice_column(columns: Columns) -> int | None:
     ):
         return columns.one("choice_column", exact)
     things = [i for i, name in free.items() if vocabulary.is_good_name(name)]
-    return columns.one("choice_column", exact, columns.named(names.CHOICE), things)
+    return columns.one(
+        "choice_column", exact, columns.named(names.CHOICE), things, columns.named(names.GOOD)
+    )
 
 
 def _without_strays(

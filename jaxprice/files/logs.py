@@ -78,7 +78,8 @@ def read_log(
     """
     for name in given:
         checks.choice("An option for reading a log", name, LogOptions.__dataclass_fields__)
-    settings = LogOptions(**vars(options) | given | {"header": True})
+    given = vars(options) | given | {"header": True}
+    settings = LogOptions(**given)
     columns = Columns(read_table(source, settings), settings)
     group = None if by is None else columns.table.find(str(by))
     rounds = read_long(columns, group) if _is_long(columns) else read_wide(columns)
@@ -88,8 +89,10 @@ def read_log(
         table.reject(table.columns[group].empty(), group, "names no group. Fill it in.")
         groups = _per_round(columns, rounds, group, codes_of(table.columns[group])[0])
         columns.used.add(group)
-    columns.refuse_the_doubtful(rounds.goods)
+    columns.refuse_the_doubtful(rounds)
 
+    if not rounds.bought.any():
+        columns.remarks.append("Nobody bought anything.")
     buyers = len(rounds.first) if counts is None else int(counts.sum())
     dataclasses.replace(table, remarks=(*table.remarks, *columns.remarks)).report(
         f"read {count(buyers, 'buyer')} and {count(len(rounds.goods), 'good')}", columns.used
@@ -117,6 +120,8 @@ def _is_long(columns: Columns) -> bool:
         is_plain = all(log_names.is_named(name, log_names.PRICE) for name in dotted)  # price.usd
         return is_plain and bool(good_columns(columns))
     has_price = columns.named(f"{log_names.PRICE}|{log_names.COST}")
+    if has_price and columns.named("alt|alternative"):
+        return True
     wide = len(price_columns(columns))
     return bool(has_price or good_columns(columns)) and wide < (2 if has_price else 1)
 
@@ -124,7 +129,8 @@ def _is_long(columns: Columns) -> bool:
 def _per_round(columns: Columns, rounds: Rounds, column: int, cells: np.ndarray) -> np.ndarray:
     each = cells[rounds.first]
     differs = cells != each[rounds.round_of]
-    columns.table.reject(differs, column, "differs from this buyer's first row. Use one value.")
+    mend = f"Use one value, or set the column aside with {option('ignore_columns')}."
+    columns.table.reject(differs, column, f"differs from this buyer's first row. {mend}")
     return each
 
 

@@ -24,7 +24,10 @@ QUANTITY = (
     "(?: (?:sold|bought|purchased|ordered))?|(?:(?:n|num|number|amount) )?sold"
     "|(?:n|num|number|amount) (?:bought|purchased)|menge"
 )
-AVAILABLE = "(?:is )?(?:av|avl|avail|available|availability|offered|shown|(?:in )?stock|on shelf)"
+AVAILABLE = (
+    "(?:is )?(?:av|avl|avail|available|availability|offered|shown|(?:in )?stock|on shelf"
+    "|on offer|in choice set)"
+)
 UNAVAILABLE = "(?:is )?(?:unavailable|not available|sold out|out of stock|stock out|oos)"
 _PEOPLE = "buyers|customers|shoppers|visitors|people|persons|respondents|arrivals"
 COUNT = (
@@ -33,7 +36,13 @@ COUNT = (
 )
 MAYBE_COUNT = (
     "(?:(?:sample|sampling|survey|buyer|row|case|p|f) )?weights?|wt|wgt|wght|n|cnt|times"
-    "|share|prob|probability|proportion|anzahl|visits|traffic|footfall"
+    "|share|prob|probability|proportion|anzahl|visits|traffic|footfall|tally|multiplicity|repeats"
+    "|(?:n|num|number of) (?:rows|cases|observations|records|choices|purchases|sales|orders)"
+    f"|(?:row|case|obs|choice|purchase|sales?|order) counts?|count of (?:{_PEOPLE})"
+)
+MAYBE_QUANTITY = (
+    "(?:total|order|purchase|sales?|item) (?:quantity|qty|units)|amount|volume"
+    "|(?:(?:n|num|number of) )?(?:items|packs|pieces|pcs|tickets)|(?:item|unit) count"
 )
 # What undoes a purchase or alters its price, in a way that only the log's keeper knows.
 ALTERING = "(?:is )?(?:refund(?:ed)?|returned|cancell?ed|void(?:ed)?|discount|coupon|rebate)"

@@ -34,6 +34,9 @@ SPELLINGS = ["price_{}", "{} price", "{}.price", "{}_price", "Price ({})", "Pric
 SAME = [
     *((f"{form.format('tea')},{form.format('pie')},choice{ROWS}", {}) for form in SPELLINGS),
     ("price.tea,pie price,Product" + ROWS, {}),
+    ("price.tea,price.pie,mode" + ROWS, {}),
+    (plus(plus(LONG, "old price", *"12345"), "rival price", *"12345"), {}),
+    (plus(WIDE, "amount", 2, "", 6), {}),
     ("p_tea,p_pie,took" + ROWS, {"price_column": "p_*", "choice_column": "took"}),
     (plus(WIDE, "rival price", 1, 2, 3), {}),
     (plus(WIDE, "income", "low", "average", "high"), {}),
@@ -90,6 +93,8 @@ def test_a_log_gives_the_same_buyers_however_it_is_kept(read, text, options):
         (WIDE.replace(",tea", ",1").replace(",pie", ",1"), "--numbered-from"),
         (plus(WIDE, "weight", 2, 1, 1), '"weight".*--weight-column'),
         (plus(WIDE, "count", 2, 0.5, 1), '"count".*not a number of buyers'),
+        (plus(WIDE, "amount", 4, 0, 6), '"amount".*--quantity-column'),
+        (plus(WIDE, "order qty", 4, 0, 6), '"order qty"'),
         (plus(WIDE, "refunded", 1, 0, 0), '"refunded"'),
         (plus(WIDE, "purchased", 0, 0, 1), '"purchased"'),
         (plus(WIDE, "available", 1, 0, 1), '"available"'),

@@ -23,6 +23,7 @@ TOKENS = [
     *("", "0", "1", "2", "-1", "0.5", "1e308", "1e400", "nan", "inf", "9" * 30, "²", "٣", "TRUE"),
     *("Total", "mean", "none", "tea", "TEA", "'=1", "price", "price.", "price.tea", "price_0"),
     *("choice", "alt", "id", "count", "n", "quantity", "av.tea", "stock", "answered", "week"),
+    *("amount", "mode", "weight"),
     *(",", "\n", '"', "\0", "é", "*", "(", "a_" * 400),
 ]
 OPTIONS = [
