@@ -16,14 +16,14 @@ EXPECTED = json.loads((STORED / "expected-1.json").read_text())
 @pytest.mark.parametrize("name", EXPECTED["shops"])
 def test_a_shop_of_format_1_goes_on_where_it_stopped(name):
     shop, expected = jp.Shop.load(STORED / f"shop-1-{name}.npz"), EXPECTED["shops"][name]
-    assert (list(shop.pending), shop.stock, len(shop.log())) == (
+    assert (list(shop.pending), shop.stock, shop.log().answered.sum()) == (
         expected["pending"],
         expected["stock"],
         20,
     )
     assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
     shop.record(shop.pending[0], None)
-    assert len(shop.log()) == 21
+    assert shop.log().answered.sum() == 21
 
 
 def test_a_study_of_format_1_opens_reports_and_takes_more_runs(tmp_path):

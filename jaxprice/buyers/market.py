@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.concave import Concave, from_own_class
+from jaxprice.buyers.distributions import Normal
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.oracle import Oracle
+from jaxprice.buyers.sample import is_law
 from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.buyers.valuations import Quadratic
 from jaxprice.core import checks
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
@@ -29,6 +32,7 @@ class Market(Record):
         bundles: What one buyer of divisible goods can take. By default `Box(1.0)`.
         max_value: The ceiling on a unit's value that the seller is told. By default the largest
             value; for divisible goods, the largest value of a bundle over the smallest supply.
+            `terms.is_ceiling` says whether it is a true ceiling, on which a proof may rest.
     """
 
     buyers: Any
@@ -51,7 +55,7 @@ class Market(Record):
             named = (list(given.keys()) for given in (cost, supply) if checks.is_named(given))
             goods = buyers.goods or next(named, None)
         goods, largest = checks.names(goods, buyers.size), None
-        supply = checks.per_good("supply", supply, goods)
+        supply, stated = checks.per_good("supply", supply, goods), max_value is not None
         if isinstance(buyers, UnitDemand):
             max_value = _unit_ceiling(buyers, bundles, max_value)
         else:
@@ -64,9 +68,8 @@ class Market(Record):
                 largest = float(Oracle(buyers, bundles).respond(np.zeros(len(goods)))[1].max())
                 max_value = _ceiling(largest, supply, bundles)
         self._bundle_value = largest
-        self.terms = Terms(
-            cost=cost, supply=supply, max_value=max_value, goods=goods, bundles=bundles
-        )
+        terms = Terms(cost=cost, supply=supply, max_value=max_value, goods=goods, bundles=bundles)
+        self.terms = terms.replace(is_ceiling=_is_ceiling(buyers, float(terms.max_value), stated))
 
     def __repr__(self) -> str:
         types = f"{'sample' if self.buyers.sampled else 'types'}={len(self.buyers.weights)}"
@@ -94,7 +97,8 @@ class Market(Record):
         terms = self.terms.replace(cost=cost, supply=supply)
         if self._bundle_value is not None:
             ceiling = _ceiling(self._bundle_value, supply, terms.bundles)
-            terms = terms.replace(max_value=np.asarray(ceiling))
+            is_ceiling = _is_ceiling(self.buyers, ceiling, stated=False)
+            terms = terms.replace(max_value=np.asarray(ceiling), is_ceiling=is_ceiling)
         return self.replace(terms=terms)
 
     def require_noise_fits(self, noise: Noise) -> None:
@@ -139,6 +143,20 @@ def _unit_ceiling(buyers: UnitDemand, bundles: Bundles | None, max_value: float 
             "Raise it, or leave it out."
         )
     return max_value
+
+
+def _is_ceiling(buyers: Any, max_value: float, stated: bool) -> bool:
+    """Whether no unit adds more than `max_value`. A `Sampler` is taken at the user's word."""
+    if not isinstance(buyers, UnitDemand | Quadratic):
+        return False  # CES and Cobb-Douglas slopes are infinite at 0, and a function's are unknown.
+
+    def first_unit(types: Any) -> Any:
+        return types if isinstance(buyers, UnitDemand) else types["slope"]
+
+    law = first_unit(buyers.population.parts) if buyers.sampled else None
+    if isinstance(law, Normal) or (is_law(law) and not stated):
+        return False  # The largest value in a sample does not bound the next draw.
+    return not np.any(first_unit(buyers.population.table().types) > max_value)
 
 
 def _ceiling(bundle_value: float, supply: Float[np.ndarray, " goods"], bundles: Bundles) -> float:

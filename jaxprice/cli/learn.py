@@ -61,7 +61,12 @@ def show(result: Any, json: bool, plot: Path | None) -> None:
         figures = {name: getattr(result, name) for name in names}
         figures |= {name: getattr(result, name) for name in proof if hasattr(result, name)}
         runs = rows(result.runs, **policy_columns(result.policy), rounds=result.rounds, **figures)
-        print_json({"goods": result.market.goods, "optimum": best, "runs": runs})
+        caveats = {
+            name: getattr(result, name)
+            for name in ("assumptions", "warnings")
+            if hasattr(result, name)
+        }
+        print_json({"goods": result.market.goods, "optimum": best, "runs": runs, **caveats})
     else:
         print(result.summary())
     save_plot(result, plot)

@@ -25,6 +25,8 @@ class Terms(Record):
         max_value: A ceiling on what a unit is worth. It may be far too high.
         goods: The names of the goods.
         bundles: What one buyer of divisible goods can take. Leave it out for unit demand.
+        is_ceiling: Whether `max_value` truly bounds what one more unit of any good adds to any
+            buyer's value. If not, it only sets a seller's scale, and no proof rests on it.
     """
 
     cost: Float[AnyArray, " goods"]
@@ -35,6 +37,7 @@ class Terms(Record):
     """What has been taken off every cost and price. Zero for a seller of your own."""
     unit_demand: bool = eqx.field(static=True)
     goods: tuple[str, ...] = eqx.field(static=True)
+    is_ceiling: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Terms(Record):
         max_value: float,
         goods: Sequence[str] | None = None,
         bundles: Bundles | None = None,
+        is_ceiling: bool = True,
     ) -> None:
         if bundles is not None and not isinstance(bundles, Bundles):
             raise InputError(f"bundles must be a Box, a Simplex or a Ball; got {bundles!r:.60}.")
@@ -51,7 +55,7 @@ class Terms(Record):
         self.cost = checks.per_good("cost", cost, self.goods)
         self.supply = checks.per_good("supply", supply, self.goods)
         self.max_value = np.asarray(checks.number("max_value", max_value))
-        self.unit_demand = bundles is None
+        self.unit_demand, self.is_ceiling = bundles is None, bool(is_ceiling)
         self.bundles = (Simplex() if bundles is None else bundles).sized(self.goods)
         self.origin = np.zeros_like(self.cost)
         least, most = limits.MONEY
@@ -60,6 +64,11 @@ class Terms(Record):
                 f"max_value is {self.max_value:g} and the largest cost is {self.cost.max():g}. "
                 f"Change the unit of money so that amounts lie between {least:g} and {most:g}."
             )
+
+    @property
+    def ceiling(self) -> float | None:
+        """The ceiling on a unit's value that a proof may use, if there is one."""
+        return float(self.max_value) if self.is_ceiling else None
 
     @property
     def reach(self) -> Float[Array, " goods"]:

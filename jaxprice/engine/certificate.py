@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxprice.engine import rounding
 from jaxprice.engine.learned import Learned
-from jaxprice.engine.summary import amount, counted
+from jaxprice.engine.summary import Summary, amount, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ class Certificate(Learned):
     rounds: Int[np.ndarray, " runs"]
     """The buyers that each run used."""
     loss_bound: Float[np.ndarray, " runs"]
-    """An upper confidence bound on the optimum less the policy's welfare."""
+    """An upper confidence bound on the optimum less the policy's welfare, or infinity."""
     demand_upper: Float[np.ndarray, "runs goods"]
     """An upper confidence bound on each good's demand."""
 
@@ -37,10 +38,54 @@ class Certificate(Learned):
     def missing(self) -> list[tuple[str, ...]]:
         """For each run, the conditions not proved: `"welfare"`, and `"supply of <good>"`."""
         names = np.array(["welfare", *(f"supply of {good}" for good in self.market.goods)], object)
-        fails = np.column_stack(
-            [self.loss_bound > self.alpha, self.demand_upper > self.market.supply]
+        proved = np.column_stack(
+            [self.loss_bound <= self.alpha, self.demand_upper <= self.market.supply]
         )
-        return [tuple(names[row]) for row in fails]
+        return [tuple(names[~row]) for row in proved]
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the bounds rest on that could not be checked."""
+        market, buyers = self.market, self.market.buyers
+        unit_demand = market.terms.unit_demand
+        applies = {
+            "Real buyers are independent draws from this market, and each takes what gives her "
+            "the most value less price.": True,
+            "The seed's draws count as random, and the seller was not chosen by looking at them. "
+            "Delta is for each run on its own.": True,
+            "Utilities that agree to 13 digits of the prices are tied.": unit_demand,
+            "No buyer has a negative value; only a sample was checked.": buyers.sampled
+            and self.policy.noise == "gumbel",
+            f"No unit is worth more than {float(market.terms.max_value):g}; only a sample was "
+            "checked.": buyers.sampled and market.terms.is_ceiling and self._withheld.any(),
+            "Your valuation is concave and keeps its digits in float64, and `respond`, if given, "
+            "is its best response.": hasattr(buyers, "response"),
+            "The solver's error in demand is as on a sample of the buyers.": not unit_demand
+            and rounding.is_estimated(market),
+        }
+        return tuple(text for text, holds in applies.items() if holds)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why no number of buyers could prove some runs, and what would."""
+        found = []
+        if self._withheld.any() and not self.market.terms.is_ceiling:
+            found.append(
+                f'No loss can be proved while "{self.market.goods[self._withheld.argmax()]}" is '
+                "off the shelf: purchases cannot show what it is worth, and max_value is not known "
+                "to bound a unit's value in this market. Post a high price for it instead."
+            )
+        if rounding.drowned(self.market, self.policy).any():
+            found.append(
+                "Nothing can be proved under noise so faint that rounding hides it. Raise eta, or "
+                "leave the noise out."
+            )
+        return tuple(found)
+
+    def summary(self) -> Summary:
+        """The proof and the exact figures, then what the proof assumes."""
+        assumed = "\n- ".join(["This assumes:", *self.assumptions])
+        return Summary(*super().summary()._parts, assumed)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run: its certificate, then its exact figures."""
@@ -49,18 +94,25 @@ class Certificate(Learned):
             table.insert(0, name, getattr(self, name))
         return table
 
+    @property
+    def _withheld(self) -> Bool[np.ndarray, " goods"]:
+        """The goods with a supply that some run keeps off the shelf."""
+        return np.isinf(self.policy.prices).any(0) & (self.market.supply > 0)
+
     def _title(self) -> str:
         passed = f"{self.certified.sum():,} of {counted(self.runs, 'run')}"
+        loss = np.median(self.loss_bound)
+        proved = f"a loss of at most {amount(loss)} per buyer" if loss < np.inf else "no bound"
         lines = [
             f"{type(self.seller).__name__}: {passed} "
             f"certified at alpha {self.alpha:g} and delta {self.delta:g}.",
-            f"The median run used {np.median(self.rounds):,.0f} buyers, and proved a loss of at "
-            f"most {amount(np.median(self.loss_bound))} per buyer.",
+            f"The median run used {np.median(self.rounds):,.0f} buyers, and proved {proved}.",
         ]
         failed = [(run, missing) for run, missing in enumerate(self.missing) if missing]
         for run, missing in failed[:8]:
             more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
             lines.append(f"Run {run} is not certified. Missing: {', '.join(missing[:3])}{more}.")
-        if failed:
+        lines.extend(self.warnings)
+        if any(self.loss_bound[run] < np.inf for run, _ in failed):
             lines.append("Raise the cap on rounds, or alpha.")
         return "\n".join(lines)

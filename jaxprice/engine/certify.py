@@ -1,5 +1,6 @@
 """Learn until the paper's promise is proved, from purchases alone."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.core import checks, limits
+from jaxprice.core import checks, compiling, limits
+from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
+from jaxprice.engine import rounding
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.certificate import Certificate
 from jaxprice.engine.job import make_job
@@ -19,6 +22,7 @@ from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, watched_runs
 from jaxprice.sellers import attempts
 from jaxprice.sellers.base import BaseSeller, adopt, make_plan
+from jaxprice.sellers.baselines import AtCost, FixedPolicy
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.examiner import Examiner, Verdict, verdict
 from jaxprice.sellers.interface import Seller
@@ -41,7 +45,7 @@ def certify(
     """Learn, test on fresh buyers, and stop each run once its policy is certified.
 
     With probability at least 1 - delta, a certified run's policy loses at most `alpha` and keeps
-    every good's expected demand within its supply.
+    every good's expected demand within its supply. The result lists what this assumes.
 
     Args:
         alpha: The welfare that may be lost, in money per arriving buyer.
@@ -68,7 +72,8 @@ def certify(
     deviation[:] = np.sqrt(reach * (terms.bundles.upper - reach))
     attempt = 0
     with progress_bar(runs * cap, progress) as report:
-        trial = _Trial(market, driven, plan, seed, min(_BLOCK, -(-runs // 2)), report)
+        block = min(_BLOCK, -(-runs // 2))
+        trial = _Trial(market, rounding.with_own_arrays(market), driven, plan, seed, block, report)
         while size.any():
             share = delta * attempts.share_of_delta(attempt)
             for buyers in np.unique(size[size > 0]):
@@ -83,7 +88,8 @@ def certify(
                         np.maximum(reach / np.maximum(aim, 1e-300), 1)
                     )
             used, oversold = used + 2 * size, (upper > terms.supply).any(1)
-            going = (size > 0) & (oversold | (loss > alpha))
+            # More buyers cannot help where no proof is possible.
+            going = (size > 0) & (oversold | (loss > alpha)) & np.isfinite(loss)
             later = going * attempts.next_sizes(
                 size.clip(1), loss / alpha, oversold, cap - used, first
             )
@@ -106,6 +112,8 @@ def certify(
 @dataclasses.dataclass(frozen=True)
 class _Trial:
     market: Market
+    precise: Market
+    """The same market, for use in float64."""
     seller: BaseSeller
     plan: Any
     seed: int
@@ -123,28 +131,39 @@ class _Trial:
         """Learn for the supply `aim`, then test. Each half has a stream of buyers of its own."""
         plan = self.plan.replace(rounds=np.asarray(buyers, np.int32))
         settings: dict[str, Any] = {"each": self.block, "report": self.report}
-        job = make_job(self.market, self.seller, plan, self.seed, stage=2 * attempt)
-        stops = [int(job.plan.rounds)]
-        learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=aim, **settings).last
-        policy = real_policy(learned, job)
+        terms = self.market.terms
+        # Prices that the user fixed must come back with every digit.
+        fixed = isinstance(self.seller, FixedPolicy | AtCost)
+        with compiling.exactly() if fixed else contextlib.nullcontext():
+            market = self.precise if fixed else self.market
+            job = make_job(market, self.seller, plan, self.seed, stage=2 * attempt)
+            stops = [int(job.plan.rounds)]
+            learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=aim, **settings)
+        policy = real_policy(learned.last, job)
+        if np.any(policy.eta < 0):
+            raise InputError("The seller recommends a negative eta. Keep it at 0 or more.")
+        guess = np.minimum(aim, terms.bundles.upper)
 
-        def examine(rows: slice, origin: Any) -> Any:
+        def examine(rows: slice, prices: Float[np.ndarray, " goods"] | None) -> Any:
+            origin = None if prices is None else np.where(np.isfinite(prices), prices, terms.cost)
             examiner = Examiner(policy.noise, origin)
-            job = make_job(self.market, examiner, plan, self.seed, stage=2 * attempt + 1)
+            job = make_job(self.precise, examiner, plan, self.seed, stage=2 * attempt + 1)
+            if prices is not None and not market.buyers.sampled:
+                job = job.replace(buyers=rounding.facing(market.buyers, prices, policy.noise))
             own = policy[rows].replace(prices=policy.prices[rows] - job.terms.origin), guess[rows]
             return run_blocks(job, ids[rows], [buyers], _read_state, own=own, **settings).last
 
-        terms = self.market.terms
-        guess = np.minimum(aim, terms.bundles.upper)
-        if terms.unit_demand and policy.noise == "none":
-            # Ties decide the demand, and survive float32 only when counted from the prices.
-            origins = np.where(np.isfinite(policy.prices), policy.prices, terms.cost)
-            cuts = [0, *(np.flatnonzero(np.diff(origins, axis=0).any(1)) + 1), len(ids)]
-            parts = [examine(slice(a, b), origins[a]) for a, b in itertools.pairwise(cuts)]
-        else:
-            parts = [examine(slice(None), job.terms.origin)]
+        with compiling.exactly():
+            if terms.unit_demand and rounding.ties_matter(policy, terms.cost):
+                # Ties survive rounding only when money is counted from the prices.
+                changes = (policy.prices[1:] != policy.prices[:-1]).any(1)
+                cuts = itertools.pairwise([0, *(np.flatnonzero(changes) + 1), len(ids)])
+                parts = [examine(slice(a, b), policy.prices[a]) for a, b in cuts]
+            else:
+                parts = [examine(slice(None), None)]
         tally = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        return policy, verdict(tally, policy, terms, buyers, delta)
+        found = verdict(tally, policy, terms, buyers, delta)
+        return policy, rounding.widened(found, self.precise, policy)
 
 
 def _read_state(block: Any, policy: Policy) -> Any:

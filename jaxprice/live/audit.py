@@ -12,15 +12,19 @@ from jaxprice.core.terms import Terms
 from jaxprice.engine.summary import Grid, Summary, amount, counted, numbers
 from jaxprice.files.goods import GoodsTable, read_goods
 from jaxprice.files.logs import PurchaseLog, read_log
-from jaxprice.sellers import confidence
-from jaxprice.tables import ReadOptions, match_names
+from jaxprice.live import bounds
+from jaxprice.live.numbering import Numbering, read_numbering
+from jaxprice.tables import match_names
 
 ASSUMPTIONS = (
-    "Every arriving buyer has a row, in order of arrival, also one who bought nothing.",
-    "Buyers are independent draws from one population. Prices may depend on earlier rows, but not "
-    "on the buyer who sees them.",
-    "Each buyer took what gave her the most value less price.",
+    "Every arriving buyer has a row, also one who bought nothing or has not answered. No row was "
+    "dropped or repeated for what she did.",
+    "Buyers are independent draws from one population. Prices may depend on earlier buyers, but "
+    "not on the buyer who sees them.",
+    "Each buyer took what gave her the most value less price, at exactly the logged prices, and "
+    "no shortage cut her purchase.",
 )
+_SLACK = 1 + 1e-6  # A quantity may pass a buyer's limit by this factor, as a float32 one can.
 _NOBODY_LEFT = (
     "Every buyer in this log bought something, so it probably leaves out those who bought nothing. "
     "Its figures are then per purchase, not per arriving buyer: demand is overstated, and the loss "
@@ -38,8 +42,13 @@ class Audit:
     """The rounds that the loss bound covers."""
     logged: int
     """All rounds of the log, which the demand covers."""
+    unanswered: int = 0
+    """Of those, the quotes that are open, cancelled or missing. Each counts at its worst."""
     loss_bound: float
-    """On the optimum less the mean welfare, per arriving buyer. Overselling lowers it."""
+    """On the optimum less the mean welfare, per arriving buyer. Overselling lowers it.
+
+    It is infinite when no bound exists, and a warning then says why.
+    """
     supply: Float[np.ndarray, " goods"]
     demand: Float[np.ndarray, " goods"]
     demand_upper: Float[np.ndarray, " goods"]
@@ -59,7 +68,9 @@ class Audit:
         caveat = "" if self.within_supply else " Selling beyond the supply can lower this bound."
         return Summary(
             f"With probability {1 - self.delta:g}, over {counted(self.rounds, 'buyer')}, the "
-            f"welfare lost is at most {amount(self.loss_bound)} per buyer.{caveat}",
+            f"welfare lost is at most {amount(self.loss_bound)} per buyer.{caveat}"
+            if self.loss_bound < np.inf
+            else "No bound on the welfare lost can be proved from this log.",
             Grid({"good": self.goods, **table, "within supply": proved}),
             *(f"Warning: {warning}" for warning in self.warnings),
             "\n- ".join(["This assumes:", *self.assumptions]),
@@ -71,87 +82,80 @@ def audit(
 ) -> Audit:
     """Bound the welfare that some system's prices lost, from its log alone.
 
-    The bounds stay valid if you audit the same log again as it grows.
+    The bounds stay valid if you audit the same log again as it grows, and the order of its rows
+    plays no part. A quote with no answer counts as the worst answer that it could get.
 
     Args:
         log: A purchase log, as a path or a DataFrame.
         goods: A goods table, as a path or a DataFrame, or `Terms`.
         delta: The chance that any of the bounds is wrong.
-        max_value: A ceiling on what a unit is worth. Without one, the loss bound covers only the
-            rounds in which every good was on the shelf.
+        max_value: A ceiling on what a unit is worth. By default that of the `Terms`, if it is a
+            true ceiling. Without one, the loss bound covers only the rounds in which every good
+            was on the shelf.
         options: How to read the log, such as `sheet`, `decimal` and `encoding`.
     """
     delta = checks.number("delta", delta, below=1)
-    for name in options:
-        checks.choice("An option of audit", name, ReadOptions.__dataclass_fields__)
     ceiling = None if max_value is None else checks.number("max_value", max_value)
-    read = read_log(log, ReadOptions(**options))
-    cost, supply, upper = _terms(goods, read)
-    _require_possible(read, upper, ceiling)
-    reach, on_shelf = np.minimum(supply, upper), ~np.isnan(read.prices)
-    covered = (on_shelf | (supply == 0)).all(1) | (ceiling is not None)
+    read = read_log(log, **options)
+    terms = goods if isinstance(goods, Terms) else None
+    unit_demand = read.unit_demand if terms is None else terms.unit_demand
+    cost, supply, upper = _columns(goods, read, unit_demand)
+    numbering = read_numbering(log, len(read.prices), options)
+    rounds = _rounds(read, upper, numbering.gaps)
+    if ceiling is None and terms is not None and np.isnan(rounds.prices[:, supply > 0]).any():
+        ceiling = terms.ceiling
+    _require_possible(read, upper, ceiling, terms)
+    loss, covered = bounds.loss_upper(
+        rounds, cost, supply, upper, unit_demand=unit_demand, ceiling=ceiling, delta=delta / 2
+    )
     if not covered.any():
         raise InputError(
-            "No round had every good on the shelf. Give --max-value (max_value=), a ceiling on "
-            "what a unit is worth, to stand in for the missing prices."
+            "No round had every good on the shelf, and purchases cannot show what a good off the "
+            f"shelf is worth. {_ask_for_ceiling(terms)}"
         )
-
-    margin = np.where(on_shelf, read.prices, ceiling or 0)[covered] - cost
-    rent, paid = np.maximum(margin, 0) @ reach, (margin * read.bought[covered]).sum(1)
-    subsidy = np.where(on_shelf[covered], np.maximum(-margin, 0), 0) * upper
-    most = subsidy.max(1) if read.unit_demand else subsidy.sum(1)
-    unit = np.abs(margin[0]) @ reach or np.abs(margin[0] + cost) @ upper or 1.0
-    # The rent is known before the buyer comes, so only the margin paid needs a confidence term.
-    loss = rent.mean() + _upper_mean(-paid, most, unit, delta / 2)
-    demand_upper = [
-        _upper_mean(bought, limit * offered, limit, delta / (2 * len(cost)))
-        for bought, offered, limit in zip(read.bought.T, on_shelf.T, upper, strict=True)
-    ]
-    warnings = _warnings(read, covered)
+    warnings = _warnings(rounds, covered, loss, numbering.repeats, read.unit_demand, terms)
     for warning in warnings:
         note(f"Warning: {warning}")
-    valued = () if ceiling is None else (f"No unit is worth more than {ceiling:g}.",)
     return Audit(
         goods=read.goods,
         delta=delta,
-        rounds=int(covered.sum()),
-        logged=len(covered),
-        loss_bound=float(loss),
+        rounds=round(rounds.counts[covered].sum()),
+        logged=round(rounds.counts.sum()),
+        unanswered=round(rounds.counts[~rounds.answered].sum()),
+        loss_bound=loss,
         supply=supply,
-        demand=read.bought.mean(0),
-        demand_upper=np.array(demand_upper),
-        assumptions=ASSUMPTIONS + valued,
+        demand=rounds.counts @ rounds.bought / rounds.counts.sum(),
+        demand_upper=bounds.demand_upper(rounds, upper, delta / 2),
+        assumptions=_assumptions(numbering, rounds, ceiling, unit_demand),
         warnings=warnings,
     )
 
 
-def _upper_mean(
-    terms: Float[np.ndarray, " rounds"],
-    most: Float[np.ndarray, " rounds"],
-    unit: float,
-    delta: float,
-) -> float:
-    """An upper bound on the mean conditional mean. Each term was known to be at most `most`."""
-    guess = np.append(0, np.cumsum(terms)[:-1]) / np.arange(len(terms)).clip(1)
-    guess = np.minimum(guess, most)
-    slack = confidence.allowance(
-        ((terms - guess) ** 2).sum(), (most - guess).max(), 8 * unit, delta
-    )
-    return float(min(terms.mean() + slack / len(terms), most.mean()))
+def _rounds(log: PurchaseLog, upper: Float[np.ndarray, " goods"], gaps: int) -> bounds.Rounds:
+    """The rows that stand for any buyer, and one more for all the quotes that are missing."""
+    rows = len(log.prices)
+    counts = np.append(np.ones(rows) if log.counts is None else log.counts, gaps)
+    answered = np.append(np.ones(rows, bool) if log.answered is None else log.answered, False)
+    prices = np.vstack([log.prices, np.full(len(upper), np.nan)])
+    bought = np.vstack([np.minimum(log.bought, upper[None]), np.zeros(len(upper))])
+    return bounds.Rounds(*(column[counts > 0] for column in (prices, bought, counts, answered)))
 
 
-def _terms(goods: Any, log: PurchaseLog) -> tuple[Float[np.ndarray, " goods"], ...]:
+def _columns(
+    goods: Any, log: PurchaseLog, unit_demand: bool
+) -> tuple[Float[np.ndarray, " goods"], ...]:
+    """The cost, the supply and a buyer's limit of each good, in the order of the log."""
     if isinstance(goods, Terms):
         table = GoodsTable(goods.goods, goods.cost, goods.supply, goods.bundles.upper)
     else:
         table = read_goods(goods)
     order = match_names(log.goods, table.goods, wanted_in="the log", found_in="the goods table")
     match_names(table.goods, log.goods, wanted_in="the goods table", found_in="the log")
-    upper = np.ones(len(order)) if log.unit_demand else table.upper
+    upper = np.ones(len(order)) if unit_demand else table.upper
     if upper is None:
         raise InputError(
-            'A log of quantities needs a column "upper" in the goods table: the most of each good '
-            "that one buyer can take. Add it."
+            'A log with a "quantity" column needs a column "upper" in the goods table: the most of '
+            "each good that one buyer can take. Add it."
         )
     if max(table.cost.max(), upper.max()) > limits.MONEY[1]:
         raise InputError(
@@ -161,30 +165,88 @@ def _terms(goods: Any, log: PurchaseLog) -> tuple[Float[np.ndarray, " goods"], .
 
 
 def _require_possible(
-    log: PurchaseLog, upper: Float[np.ndarray, " goods"], ceiling: float | None
+    log: PurchaseLog, upper: Float[np.ndarray, " goods"], ceiling: float | None, terms: Terms | None
 ) -> None:
-    dear = np.inf if ceiling is None else ceiling
+    """Refuse a log that contradicts what the proof assumes."""
+    dear, sold = np.inf if ceiling is None else ceiling, log.bought > 0
+    overfull = np.zeros(len(sold), bool)
+    if terms is not None:
+        overfull = terms.bundles.load(log.bought) > _SLACK
     faults = {
         'more than "upper" was bought. Correct the log, or raise "upper"': log.bought
-        > upper * (1 + 1e-6),
-        "it sold at a price above max_value. Raise max_value": (log.prices > dear)
-        & (log.bought > 0),
+        > upper[None] * _SLACK,
+        "no buyer can take all of this bundle. Correct the log, or the terms' bundles": sold
+        & overfull[:, None],
+        "it sold at a price above max_value. Raise max_value": sold & (log.prices > dear),
         "the price is too large to work with. Change the unit of money": np.abs(log.prices)
         > limits.MONEY[1],
     }
     for fault, where in faults.items():
-        if where.any() and log.table is not None:
+        if where.any():
             row, good = np.argwhere(where)[0]
-            raise InputError(
-                f'{log.table.source}, row {log.table.rows[row]}, "{log.goods[good]}": {fault}.'
-            )
+            raise InputError(f'{log.where(row)}, "{log.goods[good]}": {fault}.')
 
 
-def _warnings(log: PurchaseLog, covered: Bool[np.ndarray, " rounds"]) -> tuple[str, ...]:
-    warnings = [_NOBODY_LEFT] if log.unit_demand and log.bought.any(1).all() else []
-    if not covered.all():
-        warnings.append(
-            f"The loss bound leaves out {counted(int((~covered).sum()), 'round')} with a good off "
-            "the shelf. Give --max-value (max_value=) to cover them."
+def _assumptions(
+    numbering: Numbering, rounds: bounds.Rounds, ceiling: float | None, unit_demand: bool
+) -> tuple[str, ...]:
+    found = [
+        "A buyer wants one unit of one good at most."
+        if unit_demand
+        else 'No buyer can take more of a good than its "upper".'
+    ]
+    if ceiling is not None:
+        first = "" if unit_demand else " That is per unit, even for the first crumb of a good."
+        found.append(f"No unit is worth more than {ceiling:g}.{first}")
+    if rounds.lost.any():
+        found.append("No missing quote had a price below both 0 and that good's lowest logged one.")
+    if numbering.hides_open_quotes:
+        found.append("No quote after the last row was open; this log has no `answered` column.")
+    return (*ASSUMPTIONS, *found)
+
+
+def _warnings(
+    rounds: bounds.Rounds,
+    covered: Bool[np.ndarray, " rows"],
+    loss: float,
+    repeats: int,
+    chooses: bool,
+    terms: Terms | None,
+) -> tuple[str, ...]:
+    def size(rows: Bool[np.ndarray, " rows"], noun: str) -> str:
+        return counted(round(rounds.counts[rows].sum()), noun)
+
+    found, waiting = [], ~rounds.answered & ~rounds.lost
+    if chooses and rounds.bought.any(1).all():
+        found.append(_NOBODY_LEFT)
+    if waiting.any():
+        found.append(
+            f"The bounds take the worst answer for {size(waiting, 'open or cancelled quote')}. "
+            "Record the buyers who left, and they will tighten."
         )
-    return tuple(warnings)
+    if rounds.lost.any():
+        found.append(
+            f"The log lacks the prices and answers of {size(rounds.lost, 'quote')}, which count at "
+            'their worst. If gaps in the "quote" column were not buyers, delete that column.'
+        )
+    if repeats:
+        found.append(
+            f"The log repeats the number of {counted(repeats, 'quote')}. The bounds are false if a "
+            "buyer is counted twice."
+        )
+    if loss == np.inf:
+        found.append(f"Missing quotes could hide any loss. {_ask_for_ceiling(terms)}")
+    elif not covered.all():
+        found.append(
+            f"The loss bound leaves out {size(~covered, 'round')} with a good off the shelf. "
+            + _ask_for_ceiling(terms)
+        )
+    return tuple(found)
+
+
+def _ask_for_ceiling(terms: Terms | None) -> str:
+    why = "" if terms is None else " The terms' own max_value is not known to be one."
+    return (
+        "Give --max-value (max_value=), a ceiling on what a unit is worth, to stand in for the "
+        f"missing prices.{why}"
+    )

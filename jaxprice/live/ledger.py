@@ -28,7 +28,7 @@ class Ledger:
     terms: Terms
     stock: Float[np.ndarray, " goods"] | None
     rows: "array.array[float] | None"
-    """The log, flat: each answer's id, prices and purchase."""
+    """The log, flat: each closed quote's id, prices and purchase, which is NaN if cancelled."""
     quoted: int = 0
     pending: dict[int, Open] = dataclasses.field(default_factory=dict)
 
@@ -56,7 +56,7 @@ class Ledger:
 
     def drop(self, number: int) -> None:
         self._find(number)
-        del self.pending[number]
+        self.close(number, np.full(len(self.terms.goods), np.nan), self.stock)
 
     def check(
         self, number: int, bought: Float[np.ndarray, " goods"]
@@ -87,14 +87,26 @@ class Ledger:
         if self.rows is not None:
             self.rows.extend([number, *prices.tolist(), *bought.tolist()])
 
-    def answered(
+    def closed(
         self,
     ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n goods"], Float[np.ndarray, "n goods"]]:
-        """The ids, prices and purchases of the log, in the order that prices were chosen."""
+        """The ids, prices and purchases of closed quotes, in the order that prices were chosen."""
         table = np.array(self.rows or []).reshape(-1, 1 + 2 * len(self.terms.goods))
         table = table[table[:, 0].argsort()]
         prices, bought = np.hsplit(table[:, 1:], 2)
         return table[:, 0].astype(np.int64), prices, bought
+
+    def history(
+        self,
+    ) -> tuple[Float[np.ndarray, "quotes goods"], Float[np.ndarray, "quotes goods"]]:
+        """The prices and the purchase of every quote. NaN stands for whatever is not known."""
+        prices, bought = np.full((2, self.quoted, len(self.terms.goods)), np.nan)
+        ids, *known = self.closed()
+        prices[ids], bought[ids] = known
+        for number, quote in self.pending.items():
+            prices[number] = quote.prices
+        bought[np.isinf(prices).all(1)] = 0  # An empty shelf leaves one possible answer.
+        return prices, bought
 
     def _find(self, number: int) -> Open:
         if number >= self.quoted:

@@ -12,7 +12,6 @@ from jaxprice.core import checks
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
-from jaxprice.files.atomic import replacing
 from jaxprice.files.logs import PurchaseLog
 from jaxprice.live import storage
 from jaxprice.live.counter import Counter
@@ -57,7 +56,7 @@ class Shop:
         stock: Units in hand, in the forms of `supply`, or True for `rounds` times the supply. A
             good that runs out leaves the shelf. By default there is no limit.
         seed: The seed of the price noise.
-        keep_log: Whether to keep every answered quote for `log` and `write_log`.
+        keep_log: Whether to keep every quote for `log` and `write_log`.
     """
 
     def __init__(
@@ -146,26 +145,19 @@ class Shop:
             self._ledger.close(number, bought, left)
 
     def cancel(self, quote: Quote | int) -> None:
-        """Forget a quote that no buyer saw, or whose purchase cannot be met."""
+        """Close a quote with no answer. The seller learns nothing, and the log keeps the quote."""
         with self._lock:
             self._ledger.drop(_number(quote))
 
     def log(self) -> "pd.DataFrame":
-        """The answered quotes, in the order that they were made, as a log that `audit` reads."""
-        if not self._settings.keep_log:
-            raise InputError("This shop keeps no log. Open one with keep_log=True.")
-        with self._lock:
-            ids, prices, bought = self._ledger.answered()
-        shown = np.where(np.isfinite(prices), prices, np.nan)
-        table = PurchaseLog(self.terms.goods, shown, bought, self.terms.unit_demand).to_pandas()
-        table.insert(0, "quote", ids)
-        return table
+        """Every quote in order, for `audit`. `answered` is False if it is open or cancelled."""
+        log = self._log()
+        return log.to_pandas(quote=np.arange(len(log.prices)))
 
     def write_log(self, path: str | os.PathLike[str]) -> None:
         """Write the log as CSV, atomically."""
-        table = self.log()
-        with replacing(path) as file:
-            table.to_csv(file, index=False)
+        log = self._log()
+        log.write_csv(path, quote=np.arange(len(log.prices)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the whole shop, open quotes included. A crash leaves the earlier file whole."""
@@ -181,6 +173,19 @@ class Shop:
         tag = shop._counter.offer(shop._memory, 0)[1]
         shop._memory = saved.restore(shop._memory, shop._ledger, tag)
         return shop
+
+    def _log(self) -> PurchaseLog:
+        if not self._settings.keep_log:
+            raise InputError("This shop keeps no log. Open one with keep_log=True.")
+        with self._lock:
+            prices, bought = self._ledger.history()
+        return PurchaseLog(
+            self.terms.goods,
+            np.where(np.isfinite(prices), prices, np.nan),
+            np.nan_to_num(bought),
+            self.terms.unit_demand,
+            answered=~np.isnan(bought).any(1),
+        )
 
     def _bundle(self, purchase: Any) -> Float[np.ndarray, " goods"]:
         goods = self.terms.goods

@@ -46,13 +46,17 @@ def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledge
             "bundles": None if terms.unit_demand else type(terms.bundles).__name__,
             "upper": terms.bundles.upper.tolist(),
         },
+        "is_ceiling": terms.is_ceiling,
         "seller": describe(settings.seller),
         "quoted": ledger.quoted,
         "pending": list(ledger.pending),
         "left": None if ledger.stock is None else ledger.stock.tolist(),
     }
     arrays = named_arrays(memory, "memory")
-    arrays |= dict(zip(("log/id", "log/prices", "log/bought"), ledger.answered(), strict=True))
+    ids, prices, bought = ledger.closed()
+    answered = ~np.isnan(bought).any(1)
+    for name, column in {"id": ids, "prices": prices, "bought": bought}.items():
+        arrays[f"log/{name}"], arrays[f"cancelled/{name}"] = column[answered], column[~answered]
     arrays["pending/prices"] = np.array([quote.prices for quote in quotes])
     arrays["pending/shift"] = np.array([quote.shift for quote in quotes])
     tags = [named_arrays(quote.tag, "pending/tag") for quote in quotes]
@@ -106,7 +110,9 @@ class Saved:
                 f"{self._path} was saved with another seller, {wanted}. Pass that one."
             )
         rest = (manifest[name] for name in Settings._fields[2:])
-        return Settings(Terms(**terms, bundles=bundles), seller, *rest)
+        # Where a file does not say, a divisible max_value may be a market's default: no ceiling.
+        is_ceiling = manifest.get("is_ceiling", bundles is None)
+        return Settings(Terms(**terms, bundles=bundles, is_ceiling=is_ceiling), seller, *rest)
 
     def restore(self, start: Memory, ledger: Ledger, tag: PyTree) -> Memory:
         """Fill a fresh ledger, and return the memory. `start` and `tag` give the structure."""
@@ -125,7 +131,8 @@ class Saved:
             ) from None
         ledger.quoted = manifest["quoted"]
         ledger.stock = None if manifest["left"] is None else np.array(manifest["left"])
-        if ledger.rows is not None:
-            table = np.column_stack([arrays[f"log/{name}"] for name in ("id", "prices", "bought")])
-            ledger.rows.frombytes(table.astype(np.float64).tobytes())
+        for part in ("log", "cancelled"):
+            if ledger.rows is not None and f"{part}/id" in arrays:
+                columns = [arrays[f"{part}/{name}"] for name in ("id", "prices", "bought")]
+                ledger.rows.frombytes(np.column_stack(columns).astype(np.float64).tobytes())
         return memory

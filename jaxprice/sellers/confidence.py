@@ -1,5 +1,7 @@
 """One-sided confidence bounds for means. docs/certificates.md has the proofs."""
 
+import bisect
+
 import numpy as np
 from jaxtyping import Float
 
@@ -29,6 +31,38 @@ def allowance(
     curvature = -(np.log1p(-stake) + stake) / stake**2
     each = np.log(1 / (_WEIGHTS * delta)) / bet + curvature * bet * squares
     return each.min(-1, where=bet * room < 0.99, initial=np.inf)
+
+
+def mean_lower(
+    terms: Float[np.ndarray, " rows"],
+    counts: Float[np.ndarray, " rows"],
+    cushions: Float[np.ndarray, " rungs"],
+    delta: float,
+) -> float:
+    """A lower bound on the mean conditional mean of terms that are never negative.
+
+    It holds at all times at once, with probability 1 - delta. It ignores the order of the terms,
+    and it rises with each of them, so a term that is unknown may be given as 0.
+
+    Args:
+        counts: How many times each term occurred.
+        cushions: A rising ladder, fixed before the first term. The best rung is near the terms'
+            standard deviation times the root of their number.
+    """
+    total, surprise = counts.sum(), np.log(len(cushions)) - np.log(delta)
+    if total <= surprise:
+        return 0.0
+
+    def bound(rung: int) -> float:
+        growth = counts @ np.log1p(terms / cushions[rung]) / total
+        return float(cushions[rung] * np.expm1(growth + np.log1p(-surprise / total)))
+
+    # The bound is concave in the cushion. Far below the peak, rounding alone tilts it.
+    def falls(rung: int) -> bool:
+        here = bound(rung)
+        return bound(rung + 1) < here - 1e-12 * abs(here)
+
+    return max(bound(bisect.bisect_left(range(len(cushions) - 1), True, key=falls)), 0.0)
 
 
 def binomial_upper(

@@ -14,7 +14,7 @@ from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
-from jaxprice.sellers import confidence
+from jaxprice.sellers import confidence, duality
 from jaxprice.sellers.base import BaseSeller
 from jaxprice.sellers.interface import Observation, Offer, Plan
 
@@ -106,9 +106,8 @@ def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: floa
         room = upper - guess[:, :-1]
         demand_upper = demand + confidence.allowance(squares[:, :-1], room, unit, each) / rounds
 
-    # A good that is off the shelf counts as priced at the ceiling.
-    margin = np.where(offered, policy.prices, terms.max_value) - terms.cost
-    rent = np.maximum(margin, 0) @ reach
+    rent = duality.rent(policy.prices, terms.cost, reach, terms.ceiling)
+    margin = np.where(offered, policy.prices - terms.cost, 0)
     if policy.noise == "markup":
         rent = rent + policy.eta * min(1, reach.sum())
     # The margin paid needs a floor, not a ceiling, so a loose max_value costs nothing.

@@ -18,7 +18,7 @@ LOG = "price.tea,price.pie,choice\n" + "2.5,3.5,tea\n2.5,4.5,\n1.5,3.5,pie\n3.5,
 @pytest.mark.parametrize("form", ["choice", "quantity"])
 def test_the_bounds_cover_the_truth_under_adaptive_prices(form, guarded, monkeypatch):
     if not guarded:
-        monkeypatch.setattr(confidence, "allowance", lambda squares, *_: 0 * squares)
+        monkeypatch.setattr(confidence, "mean_lower", lambda terms, *_: terms.mean())
     random, logs, rounds, delta = np.random.default_rng(0), 200, 600, 0.1
     # Values are all but 3, so nobody gains from buying and the bound's inequality is an equality.
     values, chances = 3 - 1e-9 * np.arange(3), np.array([0.1, 0.15, 0.75])

@@ -1,0 +1,76 @@
+"""The bounds of an audit, from plain arrays. The order of the rows plays no part in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprice.sellers import confidence, duality
+
+# Cushions as multiples of a scale that no row can move. That of money spans `limits.MONEY`.
+_MONEY_RUNGS = 2.0 ** np.arange(-52, 76)
+_QUANTITY_RUNGS = 2.0 ** np.arange(-6, 18)
+_ROUNDING = 1e-13  # Several hundred float64 roundings, as a share of the amounts that are summed.
+
+
+class Rounds(NamedTuple):
+    """Every quote that was made, answered or not."""
+
+    prices: Float[np.ndarray, "rows goods"]
+    """NaN off the shelf. A row with no price and no answer is a quote whose prices are lost."""
+    bought: Float[np.ndarray, "rows goods"]
+    counts: Float[np.ndarray, " rows"]
+    answered: Bool[np.ndarray, " rows"]
+
+    @property
+    def lost(self) -> Bool[np.ndarray, " rows"]:
+        return ~self.answered & np.isnan(self.prices).all(1)
+
+
+def loss_upper(
+    rounds: Rounds,
+    cost: Float[np.ndarray, " goods"],
+    supply: Float[np.ndarray, " goods"],
+    upper: Float[np.ndarray, " goods"],
+    *,
+    unit_demand: bool,
+    ceiling: float | None,
+    delta: float,
+) -> tuple[float, Bool[np.ndarray, " rows"]]:
+    """A bound on the mean loss, infinite if there is none, and the rows that it covers.
+
+    Rows are left out only for their prices, which were set before the buyer came. A quote with no
+    answer counts as the worst answer, and one with no prices as the worst prices too.
+    """
+    reach, lost = np.minimum(supply, upper), rounds.lost
+    rent = duality.rent(rounds.prices, cost, reach, ceiling)
+    covered = np.isfinite(rent) | lost
+    counts = rounds.counts * covered
+    if not counts.any() or np.isinf(rent[lost]).any():
+        return np.inf, covered
+    if lost.any():
+        # A quote is never cheaper to lose than to keep, even one priced above the ceiling.
+        rent = np.where(lost, rent.max(), rent)
+    margin = np.nan_to_num(rounds.prices - cost[None])
+    lowest = np.fmin.reduce(rounds.prices, axis=0, initial=0.0)
+    below = np.maximum(np.where(lost[:, None], (cost - lowest)[None], -margin), 0) * upper
+    subsidy = below.max(1) if unit_demand else below.sum(1)
+    # The rent and the largest subsidy are known in advance. Only the rest needs a confidence term.
+    known = counts @ np.where(covered, rent + subsidy, 0) / counts.sum()
+    paid = np.maximum(subsidy + (margin * rounds.bought).sum(1), 0) * rounds.answered
+    least = confidence.mean_lower(paid, counts, (cost @ upper or 1.0) * _MONEY_RUNGS, delta)
+    return float(known - least + _ROUNDING * (known + least + cost @ reach)), covered
+
+
+def demand_upper(
+    rounds: Rounds, upper: Float[np.ndarray, " goods"], delta: float
+) -> Float[np.ndarray, " goods"]:
+    """Bounds on all mean demands at once. A quote with no answer counts as the largest purchase."""
+    offered = ~np.isnan(rounds.prices) | rounds.lost[:, None]
+    bounds = np.zeros(len(upper))
+    for good, most in enumerate(upper):
+        counts = rounds.counts * offered[:, good]
+        left = np.maximum(1 - rounds.bought[:, good] / most, 0) * rounds.answered
+        least = confidence.mean_lower(left, counts, _QUANTITY_RUNGS, delta / len(upper))
+        bounds[good] = most * min(1 - least + _ROUNDING, 1) * (counts.sum() / rounds.counts.sum())
+    return bounds
