@@ -1,5 +1,7 @@
 """Each way of keeping a log gives the same buyers, or a refusal that names the column."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,3 +191,11 @@ def test_goods_with_a_logs_words_in_their_names_are_still_values():
 def test_an_unknown_option_is_refused(read):
     with pytest.raises(jp.InputError, match='Did you mean "price_column"'):
         read(WIDE, price_colum="x")
+
+
+def test_the_command_takes_the_options_of_a_log(command, tmp_path):
+    (tmp_path / "log.csv").write_text(plus(SURVEY, "k", 5, 3, 2))
+    (tmp_path / "goods.csv").write_text("good,cost,supply\ntea,1,0.4\npie,2,0.4\n")
+    flags = ("--numbered-from", 1, "--weight-column", "k", "--max-value", 9, "--json")
+    _, out, _ = command("audit", tmp_path / "log.csv", "--goods", tmp_path / "goods.csv", *flags)
+    assert json.loads(out)["demand"] == pytest.approx([0.5, 0.2])
