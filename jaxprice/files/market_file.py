@@ -11,32 +11,32 @@ from jaxprice.buyers.valuations import CES, CobbDouglas, Quadratic
 from jaxprice.core import checks
 from jaxprice.core.bundles import Ball, Box, Simplex
 from jaxprice.core.errors import InputError
-from jaxprice.files.settings import Settings, read_toml, validated
+from jaxprice.files.settings import Many, Settings, read_toml, validated
 from jaxprice.tables import ReadOptions, read_values
 
 PerGood = Annotated[
-    float | list[float] | dict[str, float] | None,
+    float | Many[float] | dict[str, float] | None,
     Field(description="one number, a list with one for each good, or a table of them by name"),
 ]
 Matrix = Annotated[
-    str | list[list[float]] | dict[str, Any],
+    str | Many[Many[float]] | dict[str, Any],
     Field(description="a list of rows of numbers, the path of a table, or a distribution"),
 ]
 Parameter = Annotated[
-    float | list[float] | list[list[float]] | str | dict[str, Any],
+    float | Many[float] | Many[Many[float]] | str | dict[str, Any],
     Field(description="a number, a list, a list of rows, the path of a table, or a distribution"),
 ]
 PerBuyer = Annotated[
-    float | list[float], Field(description="one number, or a list with one for each buyer type")
+    float | Many[float], Field(description="one number, or a list with one for each buyer type")
 ]
-Numbers = Annotated[list[float] | None, Field(description="a list of numbers")]
+Numbers = Annotated[Many[float] | None, Field(description="a list of numbers")]
 
 
 class MarketFile(Settings):
     cost: PerGood = None
     supply: PerGood = None
     goods: Annotated[
-        list[str] | str | None, Field(description="a list of names, or the path of a goods table")
+        Many[str] | str | None, Field(description="a list of names, or the path of a goods table")
     ] = None
     max_value: float | None = None
     buyers: Any
@@ -48,9 +48,11 @@ class _Tabled(Settings):
 
     kind: str
     weights: Numbers = None
-    columns: list[str] | None = None
-    id_column: str | None = None
-    weight_column: str | None = None
+    columns: Annotated[
+        Many[str | int] | None, Field(description="a list of names, numbers or ranges")
+    ] = None
+    id_column: str | int | None = None
+    weight_column: str | int | None = None
     sheet: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -116,7 +118,7 @@ class _Plain(Settings):
 
 class _Box(_Plain):
     upper: Annotated[
-        float | list[float] | None,
+        float | Many[float] | None,
         Field(description="one number, or a list with one for each good"),
     ] = None
 
@@ -130,10 +132,10 @@ class _Ball(_Plain):
 
 
 class _Normal(_Plain):
-    mean: Annotated[list[float], Field(description="a list with one number for each good")]
+    mean: Annotated[Many[float], Field(description="a list with one number for each good")]
     sd: PerGood = None
     correlation: Annotated[
-        float | list[list[float]] | None, Field(description="one number or a matrix")
+        float | Many[Many[float]] | None, Field(description="one number or a matrix")
     ] = None
     sample: int | None = None
 

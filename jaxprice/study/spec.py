@@ -2,31 +2,32 @@
 
 import contextlib
 import itertools
-import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError
-from jaxprice.files.settings import Settings
+from jaxprice.files.settings import Many, Settings
 
 _Number = int | float
-Axis = Annotated[_Number | list[_Number] | None, Field(description="a number, or a list of them")]
+_COUNTLESS = 10**18  # Counting stops here: the product of many axes has too many digits to print.
+_SETTINGS_TEXT = 2**28  # Characters of sellers' settings, which every cell holds a copy of.
+Axis = Annotated[_Number | Many[_Number] | None, Field(description="a number, or a list of them")]
 PerGoodAxis = Annotated[
-    _Number | list[_Number] | dict[str, float] | None,
+    _Number | Many[_Number] | dict[str, float] | None,
     Field(description="a number, a list of numbers to try, or a table of numbers by good"),
 ]
 
 
 class StudyFile(Settings):
     markets: Annotated[
-        list[str | dict[str, Any]], Field(min_length=1, description="a list of one or more markets")
+        Many[str | dict[str, Any]], Field(min_length=1, description="a list of one or more markets")
     ]
     sellers: Annotated[
-        list[dict[str, Any]], Field(min_length=1, description="one or more [[sellers]] tables")
+        Many[dict[str, Any]], Field(min_length=1, description="one or more [[sellers]] tables")
     ]
     rounds: Axis = None
     horizon: Axis = None
@@ -36,8 +37,31 @@ class StudyFile(Settings):
     cohort: Axis = None
     block: int | None = None
 
+    def check(self) -> None:
+        """Count the grid before any of it is built."""
+        sellers = text = 0
+        for table in self.sellers:
+            axes = _axes(table)
+            if table.get("name") == "fixed" and not isinstance(
+                [*axes.get("prices", []), 0][0], list
+            ):
+                axes["prices"] = [table.get("prices")]  # One list of prices is no axis.
+            points = _points(axes)
+            sellers += points
+            text += sum(points * len(repr(item)) // (len(item[1]) or 1) for item in axes.items())
+        entries = [entry if isinstance(entry, dict) else {} for entry in self.markets]
+        others = _axes(self.model_dump(include={"rounds", "horizon", "seed", "cohort"}))
+        copies = _points(others) * sum(_points(_axes(entry)) for entry in entries)
+        require_few(sellers * copies)
+        if text * copies > _SETTINGS_TEXT:
+            raise InputError(
+                "The sellers' settings are too long to repeat in every cell of the grid. "
+                "Shorten them, or split the study."
+            )
+
 
 class MarketEntry(Settings):
+    by_good: ClassVar[Any] = dict  # A list is an axis.
     source: str | None = None
     buyers: str | None = None
     name: str | None = None
@@ -58,17 +82,29 @@ def at(path: Path, key: str) -> Iterator[None]:
 
 def grid(settings: dict[str, Any]) -> list[dict[str, Any]]:
     """Every combination of the settings. A list is an axis; a list of lists gives lists."""
-    axes = {key: axis if isinstance(axis, list) else [axis] for key, axis in settings.items()}
+    axes = _axes(settings)
     for key, axis in axes.items():
         if not axis:
             raise InputError(f'"{key}" is an empty list. Give it a value, or leave it out.')
-    require_few(math.prod(map(len, axes.values())))
+    require_few(_points(axes))
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+def _axes(settings: dict[str, Any]) -> dict[str, list[Any]]:
+    return {key: axis if isinstance(axis, list) else [axis] for key, axis in settings.items()}
+
+
+def _points(axes: dict[str, list[Any]]) -> int:
+    points = 1
+    for axis in axes.values():
+        points = min(points * (len(axis) or 1), _COUNTLESS)
+    return points
 
 
 def require_few(cells: int) -> None:
     if cells > limits.STUDY_CELLS:
+        size = f"{cells:,}" if cells < _COUNTLESS else "countless"
         raise InputError(
-            f"The grid has {cells:,} cells, and the limit is {limits.STUDY_CELLS:,}. "
+            f"The grid has {size} cells, and the limit is {limits.STUDY_CELLS:,}. "
             "Shorten its lists, or split the study."
         )
