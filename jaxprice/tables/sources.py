@@ -13,7 +13,7 @@ from typing import IO, cast
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError, suggest
-from jaxprice.tables import typed
+from jaxprice.tables import typed, xls
 from jaxprice.tables.delimited import read_delimited
 from jaxprice.tables.grid import find_table
 from jaxprice.tables.options import ReadOptions
@@ -23,7 +23,6 @@ from jaxprice.tables.workbook import read_workbook
 _COPIES = 4  # Of a file's bytes, held at once while it is decoded and split.
 _PACKERS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\x00": lzma}
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"%PDF": "a PDF",
     b"ARROW1": "an Arrow file",
     b"\x89HDF": "an HDF5 file",
@@ -43,7 +42,7 @@ def load(source: Source, options: ReadOptions) -> Table:
         raise InputError(f"A table is a path or a pandas DataFrame, not {type(source).__name__}.")
     name = str(os.fspath(source))
     data = _unpack(_read(name), name)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((b"PK\x03\x04", xls.MAGIC)):
         return find_table(read_workbook(data, name, options), options)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:200]):
         return typed.read_parquet(data, name)

@@ -78,7 +78,7 @@ BAD = {
     "a stray byte": ("Café,Thé\n".encode() + b"1,2\xe9\n", "line 2: the text is not valid utf-8"),
     "json": ('[{"A": 1}]', "JSON"),
     "binary": (bytes(range(256)), "not text"),
-    "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), "Save the table as CSV"),
+    "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), "damaged workbook"),
     "cut gzip": (gzip.compress(b"A,B\n1,2\n")[:-9], "cut short"),
     "an error cell": (workbook(S=[["A", "B"], [1, 2], [3, "#DIV/0!"]]), 'row 3, column "B": "#DIV'),
     "a formula never computed": (workbook(S=[["A", "B"], [1, 2], [3, "=A3*2"]]), '"=A3*2"'),
