@@ -1,9 +1,13 @@
 """Text in any encoding, with any line end, as UTF-8 with line feeds."""
 
 import codecs
+import itertools
 import re
+import unicodedata
 
 from jaxprice.core.errors import InputError
+from jaxprice.tables.code_pages import readings
+from jaxprice.tables.names import quote
 from jaxprice.tables.options import option
 
 _MARKS = {
@@ -13,9 +17,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 936, 949, 950)]
-# Under cp1252: a run of accented letters or of signs, or a sign such as "³" inside a word.
-_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{3}|[\x81-\x9f\xa1-\xff]{4}|[\xa3\xb3\xb9\xbf][a-z]|z\xb3")
+_SAMPLE, _LONGEST_NAME = 2000, 500  # The cells that are judged, and the bytes of each.
+_ALPHABETS = {"LATIN", "GREEK", "CYRILLIC", "ARMENIAN", "HEBREW", "ARABIC", "MODIFIER"}
+_NO_WORDS = {"MODIFIER", "COMBINING", "?"}
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
@@ -26,16 +30,19 @@ def to_utf8(data: bytes, source: str, encoding: str | None) -> tuple[bytes, tupl
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
     if encoding is None and not data.isascii() and not _decodes(data, "utf-8"):
         _require_text(data, source)
-        encoding = "utf-8" if _is_mostly_utf8(data[: 2**20]) else _guess_code_page(data)
+        encoding = "utf-8" if _is_mostly_utf8(data[: 2**20]) else _code_page(data, source)
         remarks = (f"Took the text for {encoding}; if names look wrong, set {option('encoding')}.",)
+    elif encoding is None and not data.isascii():
+        _require_one_reading(data, source)
     if encoding is not None:
         try:
             data = data.decode(encoding).lstrip("\ufeff").encode()
         except UnicodeError as error:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            # A byte-order mark outranks the option.
+            other = "" if marked else f", or name its encoding with {option('encoding')}"
             raise InputError(
-                f"{source}, line {line}: the text is not valid {encoding}. "
-                f"Save it as UTF-8, or name its encoding with {option('encoding')}."
+                f"{source}, line {line}: the text is not valid {encoding}. Save it as UTF-8{other}."
             ) from None
     data = data.rstrip(b"\x1a\x00")  # The end-of-file marks of old exporters.
     _require_text(data, source)
@@ -76,17 +83,35 @@ def _is_mostly_utf8(head: bytes) -> bool:
     return len(text) - len(text.encode("ascii", "ignore")) > 2 * broken
 
 
-def _guess_code_page(data: bytes) -> str:
-    from charset_normalizer import from_bytes
+def _require_one_reading(data: bytes, source: str) -> None:
+    """Short Chinese names in GBK can be valid UTF-8 too, as a jumble of rare letters."""
+    head = data[:65536].decode(errors="ignore")
+    runs = re.findall(r"[^\0-\x7f]+", head)
+    if (
+        not runs
+        or max("".join(runs)) > "\u07ff"
+        or re.search(r"[A-Za-z][^\0-\x7f]|[^\0-\x7f][A-Za-z]", head)
+    ):
+        return
+    scripts = [{unicodedata.name(letter, "?").split()[0] for letter in run} for run in runs]
+    is_odd = any(len(each & _ALPHABETS) > 1 or each & _NO_WORDS == each for each in scripts)
+    if is_odd and _decodes(data, "gb2312"):
+        raise InputError(
+            f"{source} has {quote(runs[0])} if it is utf-8, and "
+            f"{quote(runs[0].encode().decode('gbk', 'replace'))} if it is gbk. "
+            f"Say which with {option('encoding')}."
+        )
 
-    # Numbers say nothing of the language, and would drown the few words that do.
-    start = re.search(rb"[\x80-\xff]", data)
-    offset = max(0, start.start() - 100) if start else 0
-    cells = re.split(rb'[,;\t\r\n"]', data[offset : offset + 2**16])
-    words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    # A few words are too little for statistics, so the commonest code page gets the first try.
-    if _decodes(data, "cp1252") and not _NOT_WESTERN.search(words):
-        return "cp1252"
-    guesses = from_bytes(words, cp_isolation=_CODE_PAGES)
-    fitting = (guess.encoding for guess in guesses if _decodes(data, guess.encoding))
-    return next(fitting, "cp1252")
+
+def _code_page(data: bytes, source: str) -> str:
+    # Numbers say nothing of the language. No code page has these separators inside a character.
+    cells = re.finditer(rb'(?<![^,;\t\r\n"])[^,;\t\r\n"\x80-\xff]*+[^,;\t\r\n"]++', data)
+    names = dict.fromkeys(cell[0] for cell in itertools.islice(cells, _SAMPLE))
+    found, is_sure = readings(b", ".join(name for name in names if len(name) <= _LONGEST_NAME))
+    if is_sure and any(found.values()):
+        return next(iter(found))
+    shown = ", ".join(f"{quote(text[:24])} in {page}" for page, text in list(found.items())[:6])
+    raise InputError(
+        f"{source} is not UTF-8, and its words do not settle its encoding. They read {shown}. "
+        f"Name the right one with {option('encoding')}, or save the file as UTF-8."
+    )
