@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import csv
 import decimal
 import functools
 import inspect
@@ -92,7 +93,7 @@ FORMAT_FLAGS = {
     ],
 }
 _LAYOUT_FLAGS = {
-    "columns": _text("A,B,..", "The columns that are goods."),
+    "columns": _text("A,B,..", "The columns that are goods: names, numbers or ranges such as 3-9."),
     "id_column": _text("NAME", "The column of buyer ids, or none."),
     "weight_column": _text("NAME", "The column of weights, or none."),
     "header": Annotated[bool | None, typer.Option(help="Whether the table has a header.")],
@@ -130,13 +131,19 @@ def with_flags(
     return decorate
 
 
+def _names(text: str) -> list[str]:
+    """Names with commas between. One that holds a comma stands in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    return [name.strip() for name in cells]
+
+
 def _market(market: str, **settings: Any) -> Any:
     from jaxprice.files.markets import open_market
 
     for name in settings.keys() & {"cost", "supply"}:
         settings[name] = numbers(f"--{name}", settings[name])
     if "columns" in settings:
-        settings["columns"] = [name.strip() for name in settings["columns"].split(",")]
+        settings["columns"] = _names(settings["columns"])
     return open_market(market, **settings)
 
 

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.tables import ReadOptions, Source, Table, fold, read_table
-from jaxprice.tables.names import count, tidy
+from jaxprice.tables.names import count, listing, tidy
 from jaxprice.tables.options import DEFAULTS
 from jaxprice.tables.vocabulary import is_summary_name
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+FORMATS = ("sheet", "decimal", "encoding", "delimiter")
 _HEADINGS = {
     "good": ("good", "goods", "name", "product", "item", ""),  # "" is an unnamed index.
     "cost": ("cost", "costs"),
@@ -61,11 +62,34 @@ def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
     return GoodsTable(names, numbers[0], numbers[1], numbers[2] if len(columns) == 3 else None)
 
 
+def read_goods_beside(source: Source, options: ReadOptions) -> GoodsTable:
+    """Read a goods table that comes with another table, for which `options` may be meant.
+
+    The two may be saved differently, so this one takes only the options that it asks for.
+    """
+    taken: dict[str, Any] = {}
+    while True:
+        try:
+            return read_goods(source, ReadOptions(**taken))
+        except InputError as error:
+            asked = {
+                field: given
+                for field in FORMATS
+                if (given := getattr(options, field)) is not None and f"--{field}" in str(error)
+            }
+            if asked.keys() <= taken.keys():
+                raise
+            taken |= asked
+
+
 def _find(table: Table, heading: str) -> int | None:
     for name in _HEADINGS[heading]:
         found = table.named({name})
+        if len(found) > 1 and name:
+            places = listing([str(table.places[column]) for column in found])
+            raise InputError(f'{table.source}: columns {places} are all named "{name}". Keep one.')
         if found and name:
-            return table.find(name)
+            return found[0]
         if found == [0] and table.columns[0].is_text():
             return 0
     return None

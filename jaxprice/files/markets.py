@@ -11,7 +11,7 @@ from jaxprice.buyers.unit_demand import UnitDemand
 from jaxprice.core import checks
 from jaxprice.core.bundles import Box
 from jaxprice.core.errors import InputError, note, suggest
-from jaxprice.files.goods import read_goods
+from jaxprice.files.goods import FORMATS, read_goods_beside
 from jaxprice.tables import ReadOptions, match_names, read_values
 
 _RULES = ("ties", "indifferent")
@@ -39,21 +39,22 @@ def read_market(
             `layout` and `keep_empty_rows`.
     """
     arguments = _read(source, options)
-    return _assembled(arguments, cost=cost, supply=supply, goods=goods, max_value=max_value)
+    given = {"cost": cost, "supply": supply, "goods": goods, "max_value": max_value}
+    return _assembled(arguments, options, given)
 
 
 def open_market(name: str | Path, *, needs_terms: bool = True, **options: Any) -> Market:
     """What a command calls MARKET: a file, or failing that a built-in example."""
     given = {key: options.pop(key, None) for key in ("cost", "supply", "goods", "max_value")}
     if str(name) in EXAMPLES and not os.path.isfile(name):
-        arguments = _example(str(name), options)
+        arguments = _example(str(name), options.keys() - (FORMATS if given["goods"] else ()))
     elif Path(name).suffix or os.path.exists(name):
         arguments = _read(name, options)
     else:
         raise InputError(f'There is no file or example "{name}". {suggest(str(name), EXAMPLES)}')
     if not needs_terms:
         arguments |= {"cost": 0.0, "supply": 1.0}
-    return _assembled(arguments, **given)
+    return _assembled(arguments, options, given)
 
 
 def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +70,7 @@ def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {"buyers": UnitDemand(read_values(source, ReadOptions(**options)), **rules)}
 
 
-def _example(name: str, options: dict[str, Any]) -> dict[str, Any]:
+def _example(name: str, options: set[str]) -> dict[str, Any]:
     if options:
         flag = min(options).replace("_", "-")
         raise InputError(f'--{flag} is for tables, and "{name}" is an example. Leave it out.')
@@ -82,14 +83,15 @@ def _example(name: str, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _assembled(arguments: dict[str, Any], **given: Any) -> Market:
+def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[str, Any]) -> Market:
     """The market from what a file said, and then from what the caller said."""
     buyers = arguments["buyers"]
     settled: dict[str, Any] = {}
     for layer in (arguments, given):
         layer = {key: value for key, value in layer.items() if value is not None}
         if _is_table(layer.get("goods")):
-            settled |= _from_goods_table(layer.pop("goods"), buyers.goods, buyers.size)
+            formats = ReadOptions(**{field: options.get(field) for field in FORMATS})
+            settled |= _from_goods_table(layer.pop("goods"), formats, buyers.goods, buyers.size)
             if (upper := settled.pop("upper")) is not None and not isinstance(buyers, UnitDemand):
                 settled["bundles"] = Box(upper)
         elif "goods" in layer and buyers.goods:
@@ -116,8 +118,10 @@ def _require_same_order(names: Sequence[str], columns: Sequence[str]) -> None:
         )
 
 
-def _from_goods_table(source: Any, columns: Sequence[str] | None, size: int) -> dict[str, Any]:
-    table = read_goods(source)
+def _from_goods_table(
+    source: Any, formats: ReadOptions, columns: Sequence[str] | None, size: int
+) -> dict[str, Any]:
+    table = read_goods_beside(source, formats)
     label = "the goods table" if hasattr(source, "columns") else str(source)
     if columns is None:
         if len(table.goods) != size:

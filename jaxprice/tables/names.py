@@ -1,5 +1,6 @@
 """Names as people type them, and as messages show them."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -34,16 +35,42 @@ def listing(items: Sequence[str]) -> str:
     return ", ".join(items[:8]) + more
 
 
+def _as_r_writes(name: str) -> str:
+    """The folded name that R gives a column: "7 Up" becomes "X7.Up"."""
+    name = tidy(name)
+    prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X"
+    return fold(prefix + re.sub(r"[^\w.]", ".", name))
+
+
+def _r_twins(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]:
+    """Pairs of names, each with no other partner, of which one is R's form of the other."""
+    wanted_names, found_names = set(map(fold, wanted)), set(map(fold, found))
+    groups: dict[str, tuple[set[str], list[int]]] = {}
+    for name in wanted:
+        if fold(name) not in found_names:
+            groups.setdefault(_as_r_writes(name), (set(), []))[0].add(fold(name))
+    for index, name in enumerate(found):
+        if fold(name) not in wanted_names:
+            groups.setdefault(_as_r_writes(name), (set(), []))[1].append(index)
+    return {
+        min(names): places[0]
+        for form, (names, places) in groups.items()
+        if len(names) == len(places) == 1 and form in (*names, fold(found[places[0]]))
+    }
+
+
 def match_names(
     wanted: Sequence[str], found: Sequence[str], *, wanted_in: str, found_in: str
 ) -> list[int]:
     """The index in `found` of each wanted name, whatever its case and stray spaces.
 
+    Punctuation counts, but a name that R has rewritten matches its one possible original.
     `wanted_in` and `found_in` say where each list came from, for the message.
     """
     places: dict[str, list[int]] = {}
     for index, name in enumerate(found):
         places.setdefault(fold(name), []).append(index)
+    places |= {name: [index] for name, index in _r_twins(wanted, found).items()}
     matches = []
     for name in wanted:
         candidates = places.get(fold(name), [])

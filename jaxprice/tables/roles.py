@@ -44,7 +44,7 @@ def assign(table: Table, options: ReadOptions) -> tuple[list[int], list[int], in
     """The columns of goods, of ids and of weights in a wide table."""
     named_id = chosen(table, options.id_column)
     ids = [*range(table.index_columns), *([] if named_id is None else [named_id])]
-    goods = [table.find(name) for name in options.columns or ()]
+    goods = table.select(options.columns or ())
     weights = find_weights(table, options, [*goods, named_id])
     given = [column for column in (named_id, weights, *set(goods)) if column is not None]
     if twice := [column for column in given[:2] if given.count(column) > 1]:
@@ -192,6 +192,7 @@ def _check_distinct(table: Table, goods: Sequence[int]) -> None:
             raise InputError(
                 f"{table.source}: columns {table.places[seen[key]]} and {table.places[column]} "
                 f"are both named {quote(table.names[column])}. Rename one, or choose the goods "
-                f"by number with {option('columns')}."
+                f"by number with {option('columns')}, such as {table.places[goods[0]]}-"
+                f"{table.places[goods[-1]]}."
             )
         seen[key] = column

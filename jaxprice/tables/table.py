@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import collections
+import functools
 import os
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias, Union
@@ -11,7 +14,7 @@ import numpy as np
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError, note, suggest
-from jaxprice.tables.names import count, fold, listing, quote
+from jaxprice.tables.names import count, fold, listing, quote, tidy
 from jaxprice.tables.options import DEFAULTS, ReadOptions, option
 
 if TYPE_CHECKING:
@@ -24,6 +27,7 @@ Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame"]
 
 # A purchase log has two columns for each good, and may have others.
 MAX_COLUMNS = 4 * limits.GOODS
+_RANGE = re.compile(r"([0-9]{1,18}) ?- ?([0-9]{1,18})")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,17 +59,50 @@ class Table:
 
     def named(self, names: Collection[str]) -> list[int]:
         """The columns that have any of these folded names."""
-        return [index for index, name in enumerate(self.names) if fold(name) in names]
+        return sorted(index for name in set(names) for index in self._by_name.get(name, ()))
+
+    @functools.cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found = collections.defaultdict(list)
+        for index, name in enumerate(self.names):
+            found[fold(name)].append(index)
+        return dict(found)
+
+    @functools.cached_property
+    def _by_number(self) -> dict[str, int]:
+        return {str(place): index for index, place in enumerate(self.places)}
+
+    def select(self, names: Sequence[str]) -> list[int]:
+        """The columns of these names, numbers, and ranges of numbers such as "20-127"."""
+        found: list[int] = []
+        for name in names:
+            if self.named({fold(name)}) or not (span := _RANGE.fullmatch(fold(name))):
+                found.append(self.find(name))
+                continue
+            first, last = int(span[1]), int(span[2])
+            inside = [index for index, place in enumerate(self.places) if first <= place <= last]
+            if not inside or first < 1 or last > self.places[-1]:
+                raise InputError(
+                    f"{self.source} has no columns {first}-{last}. Give a rising range within "
+                    f"{max(self.places[0], 1)}-{self.places[-1]}."
+                )
+            found += inside
+            if len(found) > len(self.names):
+                raise InputError(f"{option('columns')} names a column twice. Drop one.")
+        return found
 
     def find(self, name: str) -> int:
         """The column of this name, or else of this number."""
         found = self.named({fold(name)})
         if len(found) > 1:
+            found = [index for index in found if self.names[index] == tidy(name)] or found
+        if len(found) != 1 and name.strip() in self._by_number:
+            return self._by_number[name.strip()]
+        if len(found) > 1:
             raise InputError(
                 f"{self.source}: columns {listing([str(self.places[i]) for i in found])} are all "
                 f"named {quote(name)}. Rename them, or give the column by its number."
             )
-        found = found or [i for i, place in enumerate(self.places) if str(place) == name.strip()]
         if found:
             return found[0]
         known = [other for other in self.names if other]
@@ -148,4 +185,18 @@ def read_table(source: Source, options: ReadOptions = DEFAULTS) -> Table:
     table = load(source, options)
     if len(table) == 0 or len(table.columns) == table.index_columns:
         raise InputError(f"{table.source} has no rows of data. Check that it is the right table.")
-    return replace(table, decimal=options.decimal)
+    return _told_apart(replace(table, decimal=options.decimal), options.columns or ())
+
+
+def _told_apart(table: Table, columns: Sequence[str]) -> Table:
+    """Chosen columns that share a name get their numbers added to it."""
+    try:
+        chosen = set(table.select(columns))
+    except InputError:  # In a long table these are names in the cells. Its reader judges them.
+        return table
+    uses = collections.Counter(fold(table.names[index]) for index in chosen)
+    names = [
+        f"{name} (column {place})" if name and index in chosen and uses[fold(name)] > 1 else name
+        for index, (name, place) in enumerate(zip(table.names, table.places, strict=True))
+    ]
+    return replace(table, names=tuple(names))
