@@ -16,10 +16,15 @@ from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 
 SAMPLE = 2**16
+LARGEST_SAMPLE = 10**7  # The fixed sample is held in memory.
 
 
 class Distribution(Record):
-    """Every arriving buyer is a fresh draw. Exact figures come from a fixed sample of `sample`."""
+    """Every arriving buyer is a fresh draw. Where no formula gives a figure, a sample does.
+
+    `optimum` and `evaluate` use a fixed one of `sample` buyers. Runs are scored on a fresh one,
+    which grows with their length up to a multiple of `sample`.
+    """
 
     sample: int = eqx.field(static=True)
 
@@ -34,7 +39,7 @@ class Normal(Distribution):
         mean: One mean for each good.
         sd: One standard deviation, or one for each good.
         correlation: One number for all pairs of goods, or a matrix.
-        sample: The size of the fixed sample behind the optimum and `evaluate`.
+        sample: The size of the fixed sample behind `optimum` and `evaluate`.
     """
 
     mean: Float[AnyArray, " goods"]
@@ -83,9 +88,16 @@ class Logit(Normal):
         self.scale = np.asarray(checks.number("scale", scale))
 
     def draw(self, source: draws.Words) -> Float[Array, " goods"]:
+        means, exponentials = self.latent(source)
+        gumbel = -fastmath.log(exponentials)
+        return means + self.scale * (gumbel[1:] - gumbel[0])
+
+    def latent(
+        self, source: draws.Words
+    ) -> tuple[Float[Array, " goods"], Float[Array, " goods+1"]]:
+        """A buyer's own means, and the exponentials behind her Gumbels."""
         goods = len(self.mean)
-        gumbel = -fastmath.log(draws.exponential(draws.spread(source, goods + 1, first=goods)))
-        return super().draw(source) + self.scale * (gumbel[1:] - gumbel[0])
+        return super().draw(source), draws.exponential(draws.spread(source, goods + 1, first=goods))
 
 
 class Sampler(Distribution):
@@ -104,7 +116,7 @@ class Sampler(Distribution):
 
 
 def _sample_size(given: Any) -> int:
-    return checks.count("sample", given, least=100, most=10**7)
+    return checks.count("sample", given, least=100, most=LARGEST_SAMPLE)
 
 
 def _matrix_root(correlation: Any, goods: int) -> Float[np.ndarray, "goods goods"]:

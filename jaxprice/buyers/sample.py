@@ -1,5 +1,7 @@
-"""A population with infinitely many types, and the fixed sample that stands in for it."""
+"""A population with infinitely many types, and the samples that stand in for it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -7,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxprice.buyers.distributions import Distribution
+from jaxprice.buyers.distributions import Distribution, Logit
 from jaxprice.buyers.population import Table
-from jaxprice.core import draws, limits
+from jaxprice.core import compiling, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import Record
+from jaxprice.core.staging import Form, split
 
 _FIXED_KEY: Any = (np.uint32(0x243F6A88), np.uint32(0x85A308D3))
+_BLOCK = 2048  # Buyers in one call, so that one shape compiles.
+_SCORING_STAGE = 2**32 - 1  # No run has this many stages, so no seller meets these buyers.
 
 
 class Sample(Record):
@@ -21,6 +26,8 @@ class Sample(Record):
 
     parts: PyTree
     fixed: Any
+    latent: Any
+    """For mixed logit, `Logit.latent` of each buyer of the fixed sample."""
 
     def __init__(self, parts: PyTree) -> None:
         self.parts, self.fixed = parts, None
@@ -35,6 +42,15 @@ class Sample(Record):
         limits.require_memory(24 * cells, "The fixed sample", "Pass a smaller sample=.")
         drawn = jax.jit(types)(rows)
         self.fixed = Table(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), drawn))
+        self.latent = (
+            _rows(parts, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
+        )
+
+    def redrawn(self, seed: int, first: int, count: int) -> Self:
+        """The same law, with these rows of the seed's endless sample in place of the fixed one."""
+        key = draws.stream_keys(seed, _SCORING_STAGE)[draws.Stream.BUYERS]
+        latent = None if self.latent is None else _rows(self.parts, True, key, first, count)
+        return self.replace(fixed=Table(_rows(self.parts, False, key, first, count)), latent=latent)
 
     def table(self) -> Table:
         """The types over which expectations are taken."""
@@ -42,7 +58,7 @@ class Sample(Record):
 
     def slim(self) -> Self:
         """The population without what only evaluation needs."""
-        return self.replace(fixed=None)
+        return self.replace(fixed=None, latent=None)
 
     def locate(self, source: draws.Words) -> draws.Words:
         return source
@@ -68,9 +84,32 @@ def _leaves(parts: PyTree) -> list[Any]:
     return jax.tree.leaves(parts, is_leaf=is_law)
 
 
-def _drawn(parts: PyTree, source: draws.Words) -> PyTree:
+def _is_mixed(parts: PyTree) -> bool:
+    return type(parts) is Logit and bool(parts.root.any())
+
+
+def _rows(parts: PyTree, latent: bool, key: np.ndarray, first: int, count: int) -> PyTree:
+    form, arrays = split(parts)
+    draw, arrays = _compiled(form, latent), jax.device_put(arrays)
+    blocks = [draw(arrays, key, np.uint32(row)) for row in range(first, first + count, _BLOCK)]
+    return jax.tree.map(lambda *each: np.concatenate(each, dtype=np.float64)[:count], *blocks)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(form: Form, latent: bool) -> Callable[..., PyTree]:
+    def block(arrays: list[Any], key: Any, first: Any) -> PyTree:
+        source = draws.words(key, first + jnp.arange(_BLOCK, dtype=jnp.uint32), jnp.uint32(0))
+        return jax.vmap(lambda source: _drawn(form.fill(arrays), source, latent))(source)
+
+    return compiling.jit(block, jax.default_backend())
+
+
+def _drawn(parts: PyTree, source: draws.Words, latent: bool = False) -> PyTree:
     leaves, structure = jax.tree.flatten(parts, is_leaf=is_law)
     for index, part in enumerate(leaves):
         own = draws.threefry(source, (jnp.uint32(index), jnp.uint32(0)))
-        leaves[index] = part.draw(own) if is_law(part) else jnp.asarray(part, float)
+        if is_law(part):
+            leaves[index] = part.latent(own) if latent else part.draw(own)
+        else:
+            leaves[index] = jnp.asarray(part, float)
     return jax.tree.unflatten(structure, leaves)

@@ -50,7 +50,8 @@ def sell(
     if json:
         names = ("welfare", "sold", "rounds", "revenue", "share", "ran_out")
         each = rows(runs, **{name: getattr(sale, name) for name in names})
-        print_json({"goods": market.goods, "bound": sale.bound, "stock": sale.stock, "runs": each})
+        bound = {"bound": sale.bound, "bound_margin": sale.bound_margin}
+        print_json({"goods": market.goods, **bound, "stock": sale.stock, "runs": each})
     else:
         print(sale.summary())
     save_plot(sale, plot)

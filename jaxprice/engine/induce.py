@@ -19,7 +19,7 @@ from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, watched_runs
 from jaxprice.engine.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.evaluation.bundles import require_inducible
-from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.evaluation.scoring import score, size_for_policies
 from jaxprice.sellers.base import make_plan
 from jaxprice.sellers.owel import BunToPrice
 from jaxprice.sellers.schedule import Schedule
@@ -44,8 +44,9 @@ class Induced:
 
     @functools.cached_property
     def demand(self) -> Float[np.ndarray, "*targets runs goods"]:
-        """The exact mean purchase under each policy."""
-        return evaluate(self.market, self.policy).demand
+        """The exact mean purchase under each policy. Sampled buyers outnumber those of a run."""
+        size = size_for_policies(self.market, self.rounds, self.policy.eta.size)
+        return score(self.market, self.policy, size, self.seed).figures.demand
 
     @property
     def distance(self) -> Float[np.ndarray, "*targets runs"]:

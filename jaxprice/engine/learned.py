@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.market import Market
+from jaxprice.core import checks
 from jaxprice.core.policy import Policy
 from jaxprice.engine.summary import (
     Grid,
@@ -17,10 +18,13 @@ from jaxprice.engine.summary import (
     mean_share,
     noise_of,
     numbers,
-    sample_note,
+    sample_advice,
+    scoring_note,
 )
-from jaxprice.evaluation.evaluate import Evaluation, evaluate, gap
-from jaxprice.evaluation.optimum import Objective, Optimum, optimum
+from jaxprice.evaluation.evaluate import Evaluation, gap
+from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
+from jaxprice.evaluation.optimum import Objective, Optimum
+from jaxprice.evaluation.scoring import AHEAD, Best, Score, best_of, score, size_for_policies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,10 +45,10 @@ class Learned:
     def runs(self) -> int:
         return len(self.policy.prices)
 
-    @functools.cached_property
+    @property
     def optimum(self) -> Optimum:
-        """The market's exact optimum."""
-        return optimum(self.market, objective=self.objective)
+        """The market's optimum. Where it needs a sample, that which scores the runs."""
+        return self._best.optimum
 
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
@@ -71,6 +75,15 @@ class Learned:
         """Demand beyond supply, as a share of all supply. It can buy a negative gap."""
         return self._exact.excess
 
+    def interval(self, figure: str) -> Interval | None:
+        """The mean `"welfare"`, `"profit"`, `"gap"` or `"excess"`, as `.mean`, `.low` and `.high`.
+
+        The 95% interval holds the luck of the runs and the error of any sample of buyers.
+        """
+        checks.choice("figure", figure, ("welfare", "profit", "gap", "excess"))
+        samples = getattr(self, figure)
+        return None if samples is None else interval(samples, self._margin(figure))
+
     def summary(self) -> Summary:
         """Prices and demand by good, then welfare, gap and excess beside pricing at cost."""
         market, best, at_cost = self.market, self.optimum, self._at_cost
@@ -86,9 +99,17 @@ class Learned:
         }
         overall = {
             "per arriving buyer": ["learned prices", "prices at cost", "optimum"],
-            self.objective: [mean_amount(learned), amount(costly), amount(optimal)],
-            "gap": [mean_share(self.gap), mean_share(self._gap(at_cost)), ""],
-            "excess": [mean_share(self.excess), mean_share(at_cost.excess), ""],
+            self.objective: [
+                mean_amount(learned, self._margin(self.objective)),
+                amount(costly),
+                amount(optimal),
+            ],
+            "gap": [mean_share(self.gap, self._margin("gap")), mean_share(self._gap(at_cost)), ""],
+            "excess": [
+                mean_share(self.excess, self._margin("excess")),
+                mean_share(at_cost.excess),
+                "",
+            ],
         }
         return Summary(
             self._title() + noise_of(self.policy),
@@ -98,7 +119,7 @@ class Learned:
             "negative.\n"
             "Excess is demand beyond supply, as a share of all supply."
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
-            sample_note(market, best),
+            scoring_note(self._score.size, best.standard_error, self._advice()),
         )
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -114,13 +135,40 @@ class Learned:
     def _gap(self, exact: Evaluation) -> Float[np.ndarray, "*batch"] | None:
         return gap(getattr(exact, self.objective), getattr(self.optimum, self.objective))
 
+    def _margin(self, figure: Any) -> Margin:
+        if figure == "gap":
+            return self._score.gap_margin(self._best, self.objective)
+        return self._score.excess_margin if figure == "excess" else self._score.margin(figure)
+
+    def _advice(self) -> str:
+        if self.gap is None or not dominates(self._margin("gap"), self.gap):
+            return ""
+        return sample_advice(len(self.market.buyers.weights), self._size, AHEAD * self._longest)
+
+    @property
+    def _longest(self) -> int:
+        """The most buyers that a run met. Each kind of result has `rounds` in its own form."""
+        return int(np.max(vars(self)["rounds"]))
+
+    @property
+    def _size(self) -> int:
+        return size_for_policies(self.market, self._longest, self.runs)
+
     @functools.cached_property
+    def _best(self) -> Best:
+        return best_of(self.market, self._size, self.seed, self.objective)
+
+    @functools.cached_property
+    def _score(self) -> Score:
+        return score(self.market, self.policy, self._size, self.seed)
+
+    @property
     def _exact(self) -> Evaluation:
-        return evaluate(self.market, self.policy)
+        return self._score.figures
 
     @functools.cached_property
     def _at_cost(self) -> Evaluation:
-        return evaluate(self.market, self.market.cost)
+        return score(self.market, self.market.cost, self._size, self.seed).figures
 
 
 def run_table(

@@ -14,7 +14,7 @@ from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.engine.sell import Stockout, sell
 from jaxprice.engine.summary import Grid, Summary, mean_amount
-from jaxprice.evaluation.intervals import Interval, growth_exponent
+from jaxprice.evaluation.intervals import Interval, dominates, growth_exponent, interval
 from jaxprice.sellers.interface import Seller
 
 if TYPE_CHECKING:
@@ -31,23 +31,34 @@ class Regret:
     """The bound less the total welfare."""
     overselling: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
     """The most units by which sales were ever seen to run ahead of the supply."""
+    margin: float = 0.0
+    """How far a sample of buyers may have put the optimum off, per buyer, with 95% confidence."""
+    _note: str = dataclasses.field(default="", repr=False)
+
+    @property
+    def interval(self) -> Interval:
+        """Mean regret by horizon, as `.mean`, `.low` and `.high`, with any sample's error."""
+        return interval(self.regret, self.margin * self.horizons)
 
     @property
     def exponent(self) -> Interval | None:
         """The a of regret ~ T**a, as `.mean`, `.low` and `.high`. None if a mean is 0 or less."""
-        return growth_exponent(self.horizons, self.regret)
+        return growth_exponent(self.horizons, self.regret, self.margin)
 
     def summary(self) -> Summary:
         """Regret beside overselling for each horizon, and the fitted exponent."""
+        margins = self.margin * self.horizons
         table = {
             "horizon": [f"{horizon:,}" for horizon in self.horizons],
-            "regret": [mean_amount(row) for row in self.regret],
+            "regret": list(map(mean_amount, self.regret, margins)),
             "peak overselling": [mean_amount(row) for row in self.overselling],
         }
-        fit = "No exponent fits, as some mean regret is not above 0. More runs may give one."
+        fit = "No exponent fits, as some mean regret is not above 0."
+        if not any(map(dominates, margins, self.regret)):
+            fit += " More runs may give one."
         if self.exponent is not None:
             fit = f"Regret grows as T to the power {self.exponent.show('{:.2f}'.format)}."
-        return Summary(Grid(table), fit)
+        return Summary(Grid(table), fit, self._note)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Regret and overselling against the horizon, side by side. `path` saves the figure."""
@@ -55,7 +66,7 @@ class Regret:
         from jaxprice.plots.figure import saved
 
         curves = {type(self.seller).__name__: (self.horizons, self.regret, self.overselling)}
-        return saved(regret_by_horizon(curves), path)
+        return saved(regret_by_horizon(curves, dict.fromkeys(curves, self.margin)), path)
 
 
 def regret(
@@ -76,9 +87,13 @@ def regret(
         raise InputError("An exponent needs two horizons or more, such as [1_000, 10_000].")
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
     sales = [sell(market, seller, horizon=T, progress=progress, **settings) for T in chosen]
+    longest = sales[-1]  # Its optimum is the most precise, so it serves every horizon.
+    best = longest._best
     return Regret(
         seller=sales[0].seller,
         horizons=np.array(chosen),
-        regret=np.array([sale.bound - sale.welfare for sale in sales]),
+        regret=np.array([sale.horizon * best.optimum.welfare - sale.welfare for sale in sales]),
         overselling=np.array([sale.overselling.max(0) for sale in sales]),
+        margin=best.margin,
+        _note=longest._sample_note(),
     )

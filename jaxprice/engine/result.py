@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int
@@ -13,7 +13,8 @@ from jaxprice.engine.learned import Learned
 from jaxprice.engine.summary import (
     counted,
 )
-from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.evaluation.evaluate import Evaluation
+from jaxprice.evaluation.scoring import Score, score, size_for_policies
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,9 +42,13 @@ class Result(Learned):
         from jaxprice.plots.curves import convergence
         from jaxprice.plots.figure import saved
 
-        curves = evaluate(self.market, self.history[:, :_PLOTTED_RUNS])
+        scores = self._scores(self.history[:, :_PLOTTED_RUNS])
+        gaps = np.array([each.gap_margin(self._best, self.objective) for each in scores])
+        excesses = tuple(np.array([np.broadcast_to(each.excess_margin, 2) for each in scores]).T)
+        curves, name = _stacked(scores), type(self.seller).__name__
         figure = convergence(
-            {type(self.seller).__name__: (self.recorded, self._gap(curves), curves.excess)},
+            {name: (self.recorded, self._gap(curves), curves.excess)},
+            margins={name: (gaps, excesses)},
             at_cost=(self._gap(self._at_cost), self._at_cost.excess),
         )
         return saved(figure, path)
@@ -52,7 +57,7 @@ class Result(Learned):
         """The last policies by run and good, and `*_curve` variables by round too."""
         import xarray as xr
 
-        curves, watched = evaluate(self.market, self.history), self.history.eta.shape[1]
+        curves, watched = _stacked(self._scores(self.history)), self.history.eta.shape[1]
         over_time = ("round", "run" if watched == self.runs else "curve_run")
         variables = {
             "price": (("run", "good"), self.policy.prices),
@@ -83,6 +88,17 @@ class Result(Learned):
             },
         )
 
+    def _scores(self, history: Policy) -> list[Score]:
+        """Each point on a sample that suits the buyers seen by then."""
+        sizes = (size_for_policies(self.market, int(seen), self.runs) for seen in self.recorded)
+        return [score(self.market, history[i], size, self.seed) for i, size in enumerate(sizes)]
+
     def _title(self) -> str:
         size = f"{counted(self.runs, 'run')} of {counted(self.rounds, 'buyer')}"
         return f"{type(self.seller).__name__}: {size}."
+
+
+def _stacked(scores: list[Score]) -> Evaluation:
+    columns = {name: [vars(s.figures)[name] for s in scores] for name in vars(scores[0].figures)}
+    stacked: dict[str, Any] = {k: None if x[0] is None else np.array(x) for k, x in columns.items()}
+    return Evaluation(**stacked)

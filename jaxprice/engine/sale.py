@@ -15,8 +15,19 @@ from jaxprice.core.terms import Terms
 from jaxprice.core.versions import versions
 from jaxprice.engine.learned import run_table
 from jaxprice.engine.stock import Books
-from jaxprice.engine.summary import Grid, Summary, amount, counted, mean_amount, mean_share, numbers
-from jaxprice.evaluation.optimum import optimum
+from jaxprice.engine.summary import (
+    Grid,
+    Summary,
+    amount,
+    counted,
+    mean_amount,
+    mean_share,
+    numbers,
+    sample_advice,
+    scoring_note,
+)
+from jaxprice.evaluation.intervals import dominates
+from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,10 +89,15 @@ class Sale:
     def runs(self) -> int:
         return len(self.welfare)
 
-    @functools.cached_property
+    @property
     def bound(self) -> float:
         """The horizon times the optimum. No seller earns more in expectation; a lucky run may."""
-        return self.horizon * optimum(self.market).welfare
+        return self.horizon * self._best.optimum.welfare
+
+    @property
+    def bound_margin(self) -> float:
+        """How far a sample of buyers may have put `bound` off, with 95% confidence. Otherwise 0."""
+        return self.horizon * self._best.margin
 
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
@@ -143,7 +159,7 @@ class Sale:
         totals = {
             "welfare": mean_amount(self.welfare),
             "bound": amount(self.bound),
-            "share of the bound": mean_share(self.share),
+            "share of the bound": mean_share(self.share, self._share_margin()),
             "revenue": mean_amount(self.revenue),
             "buyers served": mean_amount(self.rounds),
         }
@@ -154,6 +170,7 @@ class Sale:
             Grid({"total": list(totals), "mean over runs": list(totals.values())}),
             "The bound is the horizon times the optimum."
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+            self._sample_note(),
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -162,7 +179,8 @@ class Sale:
         from jaxprice.plots.figure import saved
 
         curves = {type(self.seller).__name__: (self.recorded, self.regret, self.overselling)}
-        return saved(regret_over_time(curves), path)
+        margins = dict.fromkeys(curves, (self.recorded * self._best.margin, 0.0))
+        return saved(regret_over_time(curves, margins), path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `sold.<good>` and `ran_out.<good>` columns."""
@@ -188,3 +206,19 @@ class Sale:
             {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded},
             {"horizon": self.horizon, "bound": self.bound, **settings, **versions()},
         )
+
+    @functools.cached_property
+    def _best(self) -> Best:
+        size = size_for_totals(self.market, self.horizon, self.runs)
+        return best_of(self.market, size, self.seed)
+
+    def _share_margin(self) -> float:
+        return 0.0 if self.share is None else self.share.mean() * self.bound_margin / self.bound
+
+    def _sample_note(self) -> str:
+        best, advice = self._best, ""
+        # A sample of full size is about as precise as the runs, and grows with them.
+        wanted = self.horizon * max(self.runs, AHEAD)
+        if best.size < wanted and dominates(self.bound_margin, self.welfare):
+            advice = sample_advice(len(self.market.buyers.weights), best.size, wanted)
+        return scoring_note(best.size, best.optimum.standard_error, advice)

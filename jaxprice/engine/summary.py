@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.buyers.distributions import LARGEST_SAMPLE
 from jaxprice.buyers.market import Market
 from jaxprice.core.policy import Policy
-from jaxprice.evaluation.intervals import interval
+from jaxprice.evaluation.intervals import Margin, interval
 from jaxprice.evaluation.optimum import Optimum
 
 
@@ -71,14 +72,16 @@ def amount(value: Float[np.ndarray, ""] | float) -> str:
     return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"
 
 
-def mean_amount(samples: Float[np.ndarray, " runs"]) -> str:
+def mean_amount(samples: Float[np.ndarray, " runs"], margin: Margin = 0.0) -> str:
     """A mean over runs, with its 95% interval."""
-    return interval(samples).show(amount)
+    return interval(samples, margin).show(amount)
 
 
-def mean_share(samples: Float[np.ndarray, " runs"] | None) -> str:
+def mean_share(samples: Float[np.ndarray, " runs"] | None, margin: Margin = 0.0) -> str:
     """The same, as a percentage."""
-    return "n/a" if samples is None else interval(np.atleast_1d(samples)).show("{:z.2%}".format)
+    if samples is None:
+        return "n/a"
+    return interval(np.atleast_1d(samples), margin).show("{:z.2%}".format)
 
 
 def noise_of(policy: Policy) -> str:
@@ -90,12 +93,35 @@ def noise_of(policy: Policy) -> str:
 
 def sample_note(market: Market, best: Optimum) -> str:
     """How precise the figures are, when they come from a sample."""
-    if not market.buyers.sampled:
+    if not best.standard_error:
         return ""
     return (
         f"Figures come from a fixed sample of {len(market.buyers.weights):,} buyers. The optimal "
         f"welfare has a standard error of {best.standard_error:.2g}."
     )
+
+
+def scoring_note(size: int, error: float, advice: str) -> str:
+    """How precise the sample that scored some runs is, and what to do if that is not enough."""
+    if not size:
+        return ""
+    text = (
+        f"Scored on a sample of {size:,} buyers, whose error is part of any brackets.\n"
+        f"The optimum has a standard error of {error:.2g} per arriving buyer."
+    )
+    return f"{text}\n{advice}".strip()
+
+
+def sample_advice(fixed: int, size: int, wanted: int) -> str:
+    """What to do when a sample of `size` limits the precision. `fixed` is the law's `sample`."""
+    # A sample that was capped grows in step with `sample`. Any other grows once that passes it.
+    needed = 4 * (fixed if size < wanted else size)
+    mend = (
+        f"To halve it, give the distribution sample={needed}."
+        if needed <= LARGEST_SAMPLE
+        else "A table of types, or Logit with no sd, has no such error."
+    )
+    return f"The sample's error outweighs that of the runs, so more runs will not help. {mend}"
 
 
 def counted(count: int, noun: str) -> str:

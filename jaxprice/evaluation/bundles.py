@@ -10,6 +10,7 @@ from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, checked
 from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Optimum, optimum, utilities
 
 
@@ -28,7 +29,8 @@ def dual(market: Market, bundle: Any, prices: Any) -> float:
     target, policy = _bundle(market, bundle), checked(prices, market.terms)
     if policy.prices.ndim > 1 or policy.noise != "none" or not np.isfinite(policy.prices).all():
         raise InputError("dual takes one list of finite prices, with no noise.")
-    return float(market.buyers.weights @ utilities(market, policy.prices) + policy.prices @ target)
+    weights = (LogitRows.of(market) or market.buyers).weights
+    return float(weights @ utilities(market, policy.prices) + policy.prices @ target)
 
 
 def require_inducible(

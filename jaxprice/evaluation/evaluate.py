@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.policy import Policy, checked
+from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.shares import shares
 
 _CELLS = 2**18  # Policies times types times goods in one pass: few enough to stay in cache.
@@ -40,26 +41,60 @@ class Evaluation:
 
 def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
     """The exact welfare and demand of a policy, of a batch of policies, or of bare prices."""
+    flat, batch = flattened(market, policy)
+    welfare, square, demand = moments(market, flat)
+    rows, sampled = LogitRows.of(market), market.buyers.sampled
+    if rows is not None and rows.exact:
+        sampled = ~rows.covers(flat.eta)
+    variance = np.maximum(square - welfare**2, 0) * sampled / len(market.buyers.weights)
+    return summed(market, flat, batch, welfare, demand, np.sqrt(variance))
+
+
+def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, ...]]:
+    """The policies, checked and along one axis, and the shape that they came in."""
     require_market(market)
     policy = checked(policy, market.terms)
     market.require_noise_fits(policy.noise)
-    batch, goods = policy.eta.shape, len(market.goods)
-    prices = np.where(market.supply > 0, policy.prices, np.inf).reshape(-1, goods)
-    flat = policy.replace(prices=prices, eta=policy.eta.reshape(-1))
-    welfare, square, demand = (_unit_demand if market.terms.unit_demand else _divisible)(
-        market, flat
-    )
-    variance = (
-        np.maximum(square - welfare**2, 0) * market.buyers.sampled / len(market.buyers.weights)
-    )
+    prices = np.where(market.supply > 0, policy.prices, np.inf).reshape(-1, len(market.goods))
+    return policy.replace(prices=prices, eta=policy.eta.reshape(-1)), policy.eta.shape
+
+
+def moments(market: Market, policies: Policy) -> _Moments:
+    """Means over the market's types, by formula where there is one."""
+    if not market.terms.unit_demand:
+        return _divisible(market, policies)
+    if (rows := LogitRows.of(market)) is None:
+        return _unit_demand(market, policies)
+    (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
+    covered = rows.covers(policies.eta)
+    for i in np.flatnonzero(covered):
+        found = rows.outcome(policies.prices[i], policies.noise, policies.eta[i], market.cost)
+        welfare[i], square[i], demand[i] = (
+            rows.weights @ x for x in (found[0], found[0] ** 2, found[1])
+        )
+    if (rest := ~covered).any():
+        welfare[rest], square[rest], demand[rest] = _unit_demand(market, policies[rest])
+    return welfare, square, demand
+
+
+def summed(
+    market: Market,
+    policies: Policy,
+    batch: tuple[int, ...],
+    welfare: Float[np.ndarray, " policies"],
+    demand: Float[np.ndarray, "policies goods"],
+    error: Float[np.ndarray, " policies"],
+) -> Evaluation:
+    """All the figures that follow from welfare and demand, in the shape `batch`."""
+    prices = policies.prices
     profit = (np.where(np.isfinite(prices), prices - market.cost, 0) * demand).sum(1)
-    demand = demand.reshape(*batch, goods)
+    demand = demand.reshape(*batch, len(market.goods))
     return Evaluation(
         welfare=welfare.reshape(batch)[()],
         demand=demand,
         excess=excess(demand, market.supply),
-        profit=profit.reshape(batch)[()] if policy.noise == "none" else None,
-        standard_error=np.sqrt(variance).reshape(batch)[()],
+        profit=profit.reshape(batch)[()] if policies.noise == "none" else None,
+        standard_error=error.reshape(batch)[()],
     )
 
 

@@ -2,10 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+
+Margin: TypeAlias = Any
+"""The 95% error that all runs share, from a sample of buyers: a size, or a tuple (below, above)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +26,22 @@ class Interval:
         return f"{write(self.mean)} [{write(self.low)}, {write(self.high)}]"
 
 
-def interval(samples: Float[np.ndarray, "*rest runs"]) -> Interval:
-    """The mean over the last axis."""
+def interval(samples: Float[np.ndarray, "*rest runs"], margin: Margin = 0.0) -> Interval:
+    """The mean over the last axis. `margin` is independent of the luck of the runs."""
     runs = samples.shape[-1]
     spread = samples.std(-1, ddof=1) if runs > 1 else 0.0
-    return from_moments(samples.mean(-1), spread, runs)
+    found = from_moments(samples.mean(-1), spread, runs)
+    if found.high is None or not np.any(margin):
+        return found
+    below, above = margin if isinstance(margin, tuple) else (margin, margin)
+    mean, half = found.mean, found.high - found.mean
+    return Interval(mean, mean - np.hypot(half, below), mean + np.hypot(half, above))
+
+
+def dominates(margin: Margin, samples: Float[np.ndarray, " runs"]) -> bool:
+    """Whether the sample of buyers, more than the runs, limits what is known of a mean."""
+    own = interval(samples)
+    return own.high is not None and bool(np.max(margin) > own.high - own.mean)
 
 
 def from_moments(
@@ -43,12 +57,18 @@ def from_moments(
 
 
 def growth_exponent(
-    sizes: Float[np.ndarray, " sizes"], samples: Float[np.ndarray, "sizes runs"]
+    sizes: Float[np.ndarray, " sizes"],
+    samples: Float[np.ndarray, "sizes runs"],
+    margin: float = 0.0,
 ) -> Interval | None:
-    """The least-squares slope of log mean against log size. Run i may be paired across sizes."""
+    """The least-squares slope of log mean against log size. Run i may be paired across sizes.
+
+    `margin` is an error per unit of size, which moves all the means together.
+    """
     means, logs = samples.mean(1), np.log(sizes)
     if means.min() <= 0:
         return None
     weights = (logs - logs.mean()) / (logs.var() * len(logs))
     # To first order, the slope is a mean over runs of this (the delta method).
-    return interval(weights @ np.log(means) + (weights / means) @ (samples - means[:, None]))
+    slopes = weights @ np.log(means) + (weights / means) @ (samples - means[:, None])
+    return interval(slopes, margin * abs((weights / means) @ sizes))

@@ -11,6 +11,7 @@ from jaxprice.buyers.oracle import Oracle
 from jaxprice.core import checks
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.evaluation import convex
+from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.profit import degree_of, require_no_cap_binds
 from jaxprice.evaluation.smoothed import smoothed_margins
 from jaxprice.evaluation.transport import transport
@@ -30,7 +31,7 @@ class Optimum:
     """Prices that support the allocation; others may too. Infinite for a good with no supply."""
     demand: Float[np.ndarray, " goods"]
     allocation: Float[np.ndarray, "types goods"] = dataclasses.field(repr=False)
-    """The expected bundle of each buyer type."""
+    """The expected bundle of each buyer type. For a distribution, of each in its fixed sample."""
     duality_gap: float
     """The true optimum is at most this far above the one found."""
     standard_error: float
@@ -50,6 +51,8 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     require_market(market)
     if checks.choice("objective", objective, get_args(Objective)) == "profit":
         return _for_profit(market)
+    if (rows := LogitRows.of(market)) is not None:
+        return _for_logit(market, rows)
     buyers, offered = market.buyers, market.supply > 0
     if market.terms.unit_demand:
         gains = np.fmax(buyers.values - market.cost, 0) * offered
@@ -88,11 +91,36 @@ def smoothed_optimum(market: Market, eta: float, *, noise: Noise = "markup") -> 
 
 
 def utilities(market: Market, prices: Float[np.ndarray, " goods"]) -> Float[np.ndarray, " types"]:
-    """What each type gains from her best choice at these prices."""
+    """What each type gains from her best choice at these prices.
+
+    The types of logit buyers are their rows of means.
+    """
+    if (rows := LogitRows.of(market)) is not None:
+        return rows.choices(prices)[0]
     if market.terms.unit_demand:
-        return np.fmax.reduce(market.buyers.values - prices, axis=1, initial=0.0)
+        # NumPy reduces a short last axis slowly.
+        gains = np.subtract(market.buyers.values.T, prices[:, None], order="C")
+        return np.fmax.reduce(gains, axis=0, initial=0.0)
     bought, worth = Oracle(market.buyers, market.terms.bundles).respond(prices)
     return worth - bought @ np.where(np.isfinite(prices), prices, 0)
+
+
+def _for_logit(market: Market, rows: LogitRows) -> Optimum:
+    prices = rows.optimal_prices(market.cost, market.supply)
+    utility, chances = rows.choices(prices)
+    margins, demand = np.where(market.supply > 0, prices - market.cost, 0), rows.weights @ chances
+    gains = market.buyers.values - prices
+    takes = (gains.argmax(1)[:, None] == np.arange(len(prices))) & (gains >= 0)
+    return Optimum(
+        goods=market.goods,
+        welfare=float(rows.weights @ utility + margins @ demand),
+        profit=float(margins @ demand),
+        prices=prices,
+        demand=demand,
+        allocation=takes.astype(float),
+        duality_gap=float(margins @ np.abs(market.supply - demand)),
+        standard_error=0.0 if rows.exact else float(utility.std() / np.sqrt(len(utility))),
+    )
 
 
 def _for_profit(market: Market) -> Optimum:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
 from jaxprice.core.policy import Noise
 
-_REACH = 36.0  # A good this many etas behind the best one wins less often than float64 can tell.
+REACH = 36.0  # A good this many etas behind the best one wins less often than float64 can tell.
 
 Entries = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
@@ -30,7 +30,7 @@ def shares(
     if noise == "none":
         return _noiseless(buyers, utility, best, TIE_TOLERANCE * (magnitude + np.maximum(best, 0)))
     top = np.maximum(best, 0)
-    cut = top - _REACH * eta
+    cut = top - REACH * eta
     row, good = _above(utility, np.maximum(cut, 0) if noise == "markup" else cut)
     behind = (top[row] - utility[row, good]) / eta[row]
     if noise == "markup":
@@ -68,7 +68,7 @@ def _markup(
     """With utilities u_1 >= u_2 >= ... in etas, and F(z) = exp(-sum of max(u_k - z, 0)), the good
     of rank j is bought with chance sum over m >= j of (F(u_m) - F(u_(m+1))) / m.
     """
-    order = np.argsort(row * (2 * _REACH) + np.minimum(behind, 1.5 * _REACH), kind="stable")
+    order = np.argsort(row * (2 * REACH) + np.minimum(behind, 1.5 * REACH), kind="stable")
     good, behind = good[order], behind[order]
     counts = np.bincount(row, minlength=len(outside))
     last = (np.cumsum(counts) - 1)[row]

@@ -7,6 +7,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise
 from jaxprice.evaluation.dual_solver import Vector, descend, miss, polish
+from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.shares import shares
 
 
@@ -33,7 +34,13 @@ def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) ->
             utility = best - eta * np.log(np.maximum(table.max(1), 1 - table.sum(1)))
         return weights @ (utility - level), weights @ table
 
-    every = np.zeros_like(start)
+    def by_formula(margins: Vector) -> tuple[float, Vector]:
+        assert rows is not None
+        prices = np.full(len(offered), np.inf)
+        prices[offered] = market.cost[offered] + margins
+        return 0.0, rows.weights @ rows.outcome(prices, noise, eta, market.cost)[1][:, offered]
+
+    every, rows = np.zeros_like(start), LogitRows.of(market)
     if not offered.any():
         return every
     margins, scale = start[offered], eta * np.sqrt(supply.max() / supply)
@@ -41,7 +48,15 @@ def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) ->
     level = (gains - margins).max(1, initial=0) + margins @ supply - eta
     for _ in range(4):
         margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
-        if miss(margins, dual(margins)[1], supply) <= 1e-6:
+        judge = dual
+        if rows is not None and rows.covers(np.array([eta])).all():
+            # The sample's answer is only a start. Steps on log demand find goods that it lacks.
+            judge, unit = by_formula, max(rows.scale, eta)
+            for _ in range(8):
+                ratio = np.maximum(judge(margins)[1] / supply, 1e-9)
+                margins = np.maximum(margins + unit * np.log(ratio), 0)
+            margins = polish(judge, supply, margins, np.full_like(supply, unit))
+        if miss(margins, judge(margins)[1], supply) <= 1e-6:
             every[offered] = margins
             return every
     raise ConvergenceError(f"The smoothed optimum did not converge at eta {eta:g}. Raise eta.")

@@ -9,23 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxprice.evaluation.intervals import growth_exponent, interval
+from jaxprice.evaluation.intervals import Margin, growth_exponent, interval
 from jaxprice.plots.figure import legend, panels
 
 Samples: TypeAlias = Float[np.ndarray, "points runs"]
 Pair: TypeAlias = tuple[Int[np.ndarray, " points"], Samples | None, Samples]
+Margins: TypeAlias = Mapping[str, tuple[Margin, Margin]] | None
+"""By name, what a sample of buyers adds to the bands of a pair of curves."""
 
 _FLOOR = 1e-4  # Shares under this are drawn on a linear scale, so that 0 has a place.
 
 
-def convergence(curves: Mapping[str, Pair], at_cost: tuple[Any, Any] | None = None) -> Figure:
+def convergence(
+    curves: Mapping[str, Pair], at_cost: tuple[Any, Any] | None = None, margins: Margins = None
+) -> Figure:
     """The size of the gap and the excess, side by side. A gap of None has no value."""
     figure, (left, right) = panels(2)
     entries = {}
     for index, (name, (rounds, gap, excess)) in enumerate(curves.items()):
+        first, second = (margins or {}).get(name, (0.0, 0.0))
         if gap is not None:
-            _band(left, rounds, np.abs(gap), index, floor=0)
-        entries[name] = _band(right, rounds, excess, index, floor=0)
+            _band(left, rounds, np.abs(gap), first, index, floor=0)
+        entries[name] = _band(right, rounds, excess, second, index, floor=0)
     for panel, level in zip((left, right), at_cost or (None, None), strict=True):
         if level is not None:
             entries["prices at cost"] = panel.axhline(abs(level), color="0.4", ls="--", lw=1)
@@ -40,21 +45,28 @@ def convergence(curves: Mapping[str, Pair], at_cost: tuple[Any, Any] | None = No
     return figure
 
 
-def regret_over_time(curves: Mapping[str, Pair]) -> Figure:
+def regret_over_time(curves: Mapping[str, Pair], margins: Margins = None) -> Figure:
     """Cumulative regret and overselling within one sale, side by side."""
-    figure, (left, right) = _regret_panels(curves, "buyers so far")
+    figure, (left, right) = _regret_panels(curves, "buyers so far", margins)
     left.set_title("cumulative regret (money)", loc="left")
     right.set_title("cumulative overselling (units ahead of supply)", loc="left")
     return figure
 
 
-def regret_by_horizon(curves: Mapping[str, Pair]) -> Figure:
-    """Total regret and peak overselling against the horizon, on logarithmic axes."""
-    named = {}
+def regret_by_horizon(
+    curves: Mapping[str, Pair], per_buyer: Mapping[str, float] | None = None
+) -> Figure:
+    """Total regret and peak overselling against the horizon, on logarithmic axes.
+
+    `per_buyer` is the margin of the optimum behind each curve.
+    """
+    named, margins = {}, {}
     for name, (horizons, regret, peak) in curves.items():
+        margin = (per_buyer or {}).get(name, 0.0)
         fit = None if regret is None else growth_exponent(horizons, regret)
-        named[name if fit is None else f"{name}, exponent {fit.mean:.2f}"] = horizons, regret, peak
-    figure, (left, right) = _regret_panels(named, "horizon")
+        label = name if fit is None else f"{name}, exponent {fit.mean:.2f}"
+        named[label], margins[label] = (horizons, regret, peak), (margin * horizons, 0.0)
+    figure, (left, right) = _regret_panels(named, "horizon", margins)
     for panel, title in ((left, "regret (money)"), (right, "peak overselling (units)")):
         means = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
         panel.set(xscale="log", yscale="log" if means.min() > 0 else "linear")
@@ -62,13 +74,14 @@ def regret_by_horizon(curves: Mapping[str, Pair]) -> Figure:
     return figure
 
 
-def _regret_panels(curves: Mapping[str, Pair], label: str) -> tuple[Figure, Any]:
+def _regret_panels(curves: Mapping[str, Pair], label: str, margins: Margins) -> tuple[Figure, Any]:
     figure, axes = panels(2)
     entries = {}
     for index, (name, (rounds, regret, overselling)) in enumerate(curves.items()):
+        first, second = (margins or {}).get(name, (0.0, 0.0))
         if regret is not None:
-            _band(axes[0], rounds, regret, index, floor=-np.inf)
-        entries[name] = _band(axes[1], rounds, overselling, index, floor=0)
+            _band(axes[0], rounds, regret, first, index, floor=-np.inf)
+        entries[name] = _band(axes[1], rounds, overselling, second, index, floor=0)
     for panel in axes:
         panel.set_xlabel(label)
     legend(figure, entries)
@@ -76,9 +89,14 @@ def _regret_panels(curves: Mapping[str, Pair], label: str) -> tuple[Figure, Any]
 
 
 def _band(
-    panel: Axes, rounds: Int[np.ndarray, " points"], samples: Samples, index: int, floor: float
+    panel: Axes,
+    rounds: Int[np.ndarray, " points"],
+    samples: Samples,
+    margin: Margin,
+    index: int,
+    floor: float,
 ) -> Any:
-    mean, color = interval(samples), f"C{index % 10}"
+    mean, color = interval(samples, margin), f"C{index % 10}"
     if mean.low is not None and mean.high is not None:
         low = np.maximum(mean.low, floor)
         panel.fill_between(rounds, low, mean.high, color=color, alpha=0.2, lw=0)

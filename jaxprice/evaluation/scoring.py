@@ -1,0 +1,222 @@
+"""Score runs on enough fresh buyers for their precision, and say what error is left.
+
+A seller who has met n buyers knows demand to about 1 / sqrt(n), so a smaller sample would measure
+its own error and not the seller's. The sample streams by in equal batches and is never held whole.
+The spread between batches gives the error of any figure.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.population import Table
+from jaxprice.core.policy import Policy
+from jaxprice.evaluation.evaluate import Evaluation, evaluate, excess, flattened, moments, summed
+from jaxprice.evaluation.intervals import Margin
+from jaxprice.evaluation.logit import LogitRows
+from jaxprice.evaluation.optimum import Objective, Optimum, optimum, utilities
+from jaxprice.evaluation.profit import degree_of
+from jaxprice.evaluation.shares import REACH
+
+_BATCHES = 32
+AHEAD = 8  # Buyers sampled for each one that a run met: they add an eighth to its variance.
+# The most buyers, in multiples of the law's `sample`, by whether they have unit demand.
+_GROWTH = {True: 1024, False: 64}
+_LARGEST = 2**31  # Buyers are numbered in 32 bits.
+_CELLS = 2**18  # Buyers times goods in one piece: few enough to stay in cache.
+
+
+@dataclasses.dataclass(frozen=True)
+class Best:
+    """An optimum, and what each batch of the sample made of its objective."""
+
+    optimum: Optimum
+    batches: Float[np.ndarray, " batches"]
+    bias: float = 0.0
+    """An allowance for prices that were fitted to a sample."""
+    size: int = 0
+    """The buyers sampled, or 0 if the optimum is exact."""
+
+    @property
+    def margin(self) -> float:
+        """How far the true optimum may lie from this one, with 95% confidence."""
+        return float(_half_width(self.batches) + self.bias)
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """The figures of some runs' policies, and the margins of their means over runs."""
+
+    figures: Evaluation
+    batches: dict[str, Float[np.ndarray, " batches"]]
+    """The mean welfare over runs in each batch of the sample, and the profit if there is one."""
+    excess_margin: Margin = 0.0
+    size: int = 0
+
+    def margin(self, objective: Objective) -> float:
+        return float(_half_width(self.batches[objective]))
+
+    def gap_margin(self, best: Best, objective: Objective) -> float:
+        """On the same buyers, much of the error of the two figures cancels."""
+        ours, theirs = self.batches[objective], best.batches
+        if (optimal := theirs.mean()) <= 0:
+            return 0.0
+        ratio = ours.mean() / optimal
+        if self.size == best.size:
+            half = _half_width(ours - ratio * theirs)
+        else:
+            half = _half_width(ours) + abs(ratio) * _half_width(theirs)
+        return float(half + abs(ratio) * best.bias) / optimal
+
+
+def is_exact(market: Market) -> bool:
+    """Whether the market's optimum needs no sample."""
+    rows = LogitRows.of(market)
+    return not market.buyers.sampled or (rows is not None and rows.exact)
+
+
+def size_for_policies(market: Market, rounds: int, runs: int) -> int:
+    """The sample that scores policies. Each is tried on all of it, so many runs cap it lower."""
+    return _size(market, AHEAD * rounds, AHEAD / max(runs, AHEAD))
+
+
+def size_for_totals(market: Market, horizon: int, runs: int) -> int:
+    """The sample behind a bound: as many buyers as all the runs met."""
+    return _size(market, horizon * max(runs, AHEAD), 1)
+
+
+def best_of(market: Market, size: int, seed: int, objective: Objective = "welfare") -> Best:
+    """The optimum as the value of the dual, on `size` buyers, at prices fitted to fewer."""
+    rough = optimum(market, objective=objective)
+    if is_exact(market):
+        return Best(rough, np.full(_BATCHES, getattr(rough, objective)))
+    degree = degree_of(market) if objective == "profit" else 1.0
+    cost, fixed = market.cost / degree, len(market.buyers.weights)
+    fitted = min(size, 4 * fixed if market.terms.unit_demand else fixed)
+    pilot = _drawn(market, seed, 0, fitted)
+    found = optimum(pilot, objective=objective)
+
+    def dual(part: Market, prices: Float[np.ndarray, " goods"]) -> float:
+        rent = np.where(market.supply > 0, prices - cost, 0) @ market.supply
+        return degree * (utilities(part, prices).mean() + rent)
+
+    batches = np.zeros(_BATCHES)
+    for batch, share, part in _pieces(market, size, seed):
+        batches[batch] += share * dual(part, found.prices)
+    # Prices fitted to n buyers miss the dual's minimum by about c / n. The fixed sample's prices
+    # lose c / fixed + c / fitted on the pilot, which tells c. It is rough, so allow twice that.
+    lost = max(dual(pilot, rough.prices) - dual(pilot, found.prices), 0)
+    refined: dict[str, Any] = {
+        objective: float(batches.mean()),
+        "allocation": rough.allocation,
+        "standard_error": float(_standard_error(batches)),
+    }
+    bias = 2 * lost * fixed / (fixed + fitted)
+    return Best(dataclasses.replace(found, **refined), batches, bias, size)
+
+
+def score(market: Market, policy: Policy | Any, size: int, seed: int) -> Score:
+    """Evaluate the policies of some runs, on `size` buyers where no formula serves."""
+    flat, shape = flattened(market, policy)
+    rows = LogitRows.of(market)
+    if is_exact(market) and (rows is None or rows.covers(flat.eta).all()):
+        figures = evaluate(market, policy)
+        means = {name: getattr(figures, name) for name in ("welfare", "profit")}
+        return Score(
+            figures, {k: np.full(_BATCHES, x.mean()) for k, x in means.items() if x is not None}
+        )
+    markups = np.where(np.isfinite(flat.prices), flat.prices - market.cost, 0)
+    # Running sums over batches of each figure and of its square: there may be very many runs.
+    welfare, demand = np.zeros((2, len(flat.eta))), np.zeros((2, *flat.prices.shape))
+    batches = {"welfare": np.zeros(_BATCHES), "profit": np.zeros(_BATCHES)}
+    for batch in range(_BATCHES):
+        gained, sold = np.zeros_like(welfare[0]), np.zeros_like(demand[0])
+        for _, share, part in _pieces(market, size, seed, batch):
+            merge = market.terms.unit_demand and rows is None
+            found = moments(_merged(part, flat) if merge else part, flat)
+            gained, sold = gained + share * found[0], sold + share * found[2]
+        welfare += np.array([gained, gained**2]) / _BATCHES
+        demand += np.array([sold, sold**2]) / _BATCHES
+        batches["welfare"][batch] = gained.mean()
+        batches["profit"][batch] = (markups * sold).sum(1).mean()
+    error, demand_error = (
+        np.sqrt(np.maximum(square - mean**2, 0) / (_BATCHES - 1))
+        for mean, square in (welfare, demand)
+    )
+    figures = summed(market, flat, shape, welfare[0], demand[0], error)
+    return Score(figures, batches, excess_margin(demand[0], demand_error, market.supply), size)
+
+
+def excess_margin(
+    demand: Float[np.ndarray, "runs goods"],
+    error: Float[np.ndarray, "runs goods"],
+    supply: Float[np.ndarray, " goods"],
+) -> Margin:
+    """How far below and above its estimate the mean excess may lie.
+
+    Errors in demand add to excess more often than they take from it, so an interval around the
+    estimate would miss. This one moves every good's demand to the end of a joint interval.
+    """
+    from scipy.special import stdtrit
+
+    reach = stdtrit(_BATCHES - 1, 1 - 0.025 / len(supply)) * error
+    low, middle, high = (excess(demand + side * reach, supply).mean() for side in (-1, 0, 1))
+    return middle - low, high - middle
+
+
+def _size(market: Market, wanted: int, allowance: float) -> int:
+    if not market.buyers.sampled:
+        return 0
+    least = len(market.buyers.weights)
+    most = min(int(least * _GROWTH[market.terms.unit_demand] * allowance), _LARGEST)
+    return -(-max(least, min(wanted, most)) // _BATCHES) * _BATCHES
+
+
+def _drawn(market: Market, seed: int, first: int, count: int) -> Market:
+    population = market.buyers.population.redrawn(seed, first, count)
+    return market.replace(buyers=market.buyers.replace(population=population))
+
+
+def _pieces(
+    market: Market, size: int, seed: int, only: int | None = None
+) -> Iterator[tuple[int, float, Market]]:
+    """The batch of each piece of the sample, its share of that batch, and its buyers."""
+    each, step = size // _BATCHES, max(_CELLS // len(market.goods), 4096)
+    for batch in range(_BATCHES) if only is None else [only]:
+        for first in range(0, each, step):
+            count = min(step, each - first)
+            yield batch, count / each, _drawn(market, seed, batch * each + first, count)
+
+
+def _merged(market: Market, policies: Policy) -> Market:
+    """Make one type of all the buyers who take the same good under every one of the policies."""
+    values = np.fmax(np.ascontiguousarray(market.buyers.values.T), -np.inf)
+    lowest, highest = policies.prices.min(0)[:, None], policies.prices.max(0)[:, None]
+    # The last term keeps near ties apart, for the buyer's own rule to break.
+    reach = REACH * policies.eta.max() + 1e-9 * np.abs(lowest[np.isfinite(lowest)]).max(initial=0)
+    assured = (values - highest).max(0, initial=0)
+    open_to = values - lowest >= assured - reach
+    options = open_to.sum(0, dtype=np.int32) + (assured <= reach)
+    takes = open_to & (options == 1)
+    means = values.sum(1, where=takes) / np.maximum(counts := takes.sum(1), 1)
+    unsure = values[:, options > 1].T
+    # One row for each good, and one for those who buy nothing.
+    sure = np.where(np.eye(len(means) + 1, len(means), dtype=bool), means, np.nan)
+    idle = values.shape[1] - counts.sum() - len(unsure)
+    table = Table(np.vstack([unsure, sure]), np.ones(len(unsure) + len(sure)))
+    weights = np.concatenate([np.ones(len(unsure)), counts, [idle]]) / values.shape[1]
+    return market.replace(buyers=market.buyers.replace(population=table.replace(weights=weights)))
+
+
+def _standard_error(batches: Float[np.ndarray, " batches"]) -> float:
+    return (batches - batches[0]).std(ddof=1) / np.sqrt(len(batches))
+
+
+def _half_width(batches: Float[np.ndarray, " batches"]) -> float:
+    from scipy.special import stdtrit
+
+    return stdtrit(len(batches) - 1, 0.975) * _standard_error(batches)
