@@ -9,12 +9,13 @@ from typing import Any
 import filelock
 import jax
 
-from jaxprice.core.errors import InputError, note
+from jaxprice.core.errors import ConvergenceError, InputError, note
 from jaxprice.core.versions import versions
 from jaxprice.engine.blocks import largest_block
 from jaxprice.engine.program import local_devices
+from jaxprice.evaluation.scoring import is_exact
 from jaxprice.files.atomic import UNFINISHED
-from jaxprice.study import store
+from jaxprice.study import sampling, store
 from jaxprice.study.plan import Cell, StudyPlan, fingerprint
 from jaxprice.study.work import curve_rounds
 
@@ -48,7 +49,7 @@ def opened(folder: Path, plan: StudyPlan) -> dict[str, Any]:
     """The manifest to go on with. It keeps the stored block shapes and optima."""
     fresh = _described(plan)
     if not (folder / store.MANIFEST).exists():
-        return fresh
+        return _with_samples(fresh, plan)
     stored = store.read_manifest(folder)
     if change := _change(stored, fresh, plan.block):
         raise InputError(
@@ -60,7 +61,25 @@ def opened(folder: Path, plan: StudyPlan) -> dict[str, Any]:
     if stored["runs"] > plan.runs:
         note(f"{folder} was begun with {stored['runs']:,} runs, and keeps them all.")
     cells = [cell | {"error": None} for cell in stored["cells"]]
-    return stored | {"runs": max(stored["runs"], plan.runs), "cells": cells}
+    return _with_samples(stored | {"runs": max(stored["runs"], plan.runs), "cells": cells}, plan)
+
+
+def _with_samples(manifest: dict[str, Any], plan: StudyPlan) -> dict[str, Any]:
+    """Add the error of each sampled market that lacks it. A `sample` of None has no error."""
+    for name, market in plan.markets.items():
+        entry = manifest["markets"][name]
+        if "sample" in entry or not market.buyers.sampled:
+            continue
+        # An optimum stored with no word of its error came from the fixed sample, formula or not.
+        begun = entry["optimum"] is not None
+        if is_exact(market) and not begun:
+            entry["sample"] = None
+            continue
+        longest = max(cell.rounds for cell in plan.cells if cell.market == name)
+        # A market that cannot be solved fails in its cells, where the error is recorded.
+        with contextlib.suppress(ConvergenceError):
+            entry |= sampling.described(market, None if begun or not plan.stockout else longest)
+    return manifest
 
 
 def _described(plan: StudyPlan) -> dict[str, Any]:

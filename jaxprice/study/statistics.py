@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.evaluation.intervals import interval
+from jaxprice.evaluation.intervals import Margin, dominates, interval
+from jaxprice.study import sampling
 from jaxprice.study.store import CellStore
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ class Analysis:
     """Cells that failed, with their errors."""
     unfinished: int
     """How many of the other cells lack some of their runs."""
+    sample_bound: tuple[str, ...] = ()
+    """The markets in which the error of a sample of buyers outweighs that of the runs."""
 
     @property
     def selling(self) -> bool:
@@ -41,12 +44,17 @@ def analysed(study: "Study") -> Analysis:
         groups[cell["market"], cell["rounds"], cell["seed"]].append(index)
     cells: list[dict[str, Any]] = []
     differences: list[dict[str, Any]] = []
+    limited: dict[str, None] = {}
     for group in groups.values():
         read = {index: columns for index in group if (columns := study._columns(index))}
+        margins = {index: _margins(study, index) for index in read}
         for index, columns in read.items():
-            figures = {name: _estimate(columns.get(name)) for name in FIGURES}
+            own = margins[index]
+            figures = {name: _estimate(columns.get(name), own.get(name, 0.0)) for name in FIGURES}
+            if "gap" in own and dominates(own["gap"], columns["gap"]):
+                limited[entries[index]["market"]] = None
             cells.append(_identity(entries, index) | {"runs": len(columns["run"]), **figures})
-        differences += _differences(entries, read)
+        differences += _differences(entries, read, margins)
     complete = {cell["cell"] for cell in cells if cell["runs"] >= study.manifest["runs"]}
     return Analysis(
         study,
@@ -54,6 +62,7 @@ def analysed(study: "Study") -> Analysis:
         differences,
         [_identity(entries, index) | {"error": error} for index, error in study.failed.items()],
         len(entries) - len(complete | study.failed.keys()),
+        tuple(limited),
     )
 
 
@@ -77,13 +86,27 @@ def _identity(entries: list[dict[str, Any]], index: int) -> dict[str, Any]:
     return {"cell": index} | {key: entries[index][key] for key in keys}
 
 
-def _estimate(samples: Float[np.ndarray, " runs"] | None) -> dict[str, float | None]:
+def _margins(study: "Study", index: int) -> dict[str, Margin]:
+    market = study.manifest["markets"][study.manifest["cells"][index]["market"]]
+    if not market.get("sample"):
+        return {}
+    columns = study._columns(index, by_good=True)
+    return sampling.margins(market, columns, study.manifest["stockout"] is not None)
+
+
+def _estimate(
+    samples: Float[np.ndarray, " runs"] | None, margin: Margin
+) -> dict[str, float | None]:
     if samples is None:
         return dict.fromkeys(("mean", "low", "high"))
-    return {key: None if x is None else float(x) for key, x in vars(interval(samples)).items()}
+    return {
+        key: None if x is None else float(x) for key, x in vars(interval(samples, margin)).items()
+    }
 
 
-def _differences(entries: list[dict[str, Any]], read: dict[int, Any]) -> Iterator[dict[str, Any]]:
+def _differences(
+    entries: list[dict[str, Any]], read: dict[int, Any], margins: dict[int, Any]
+) -> Iterator[dict[str, Any]]:
     """Run i of two cells met the same buyers, so its difference is free of their luck."""
     pairs = itertools.combinations(read, 2)
     for base, other in pairs if len(read) <= _ALL_PAIRS else itertools.islice(pairs, len(read) - 1):
@@ -91,8 +114,12 @@ def _differences(entries: list[dict[str, Any]], read: dict[int, Any]) -> Iterato
         if len(shared):
             names = [name for name in FIGURES if name in read[base]]
             deltas = {name: read[other][name][ours] - read[base][name][theirs] for name in names}
+            both = {k: np.max(x) + np.max(margins[base][k]) for k, x in margins[other].items()}
+            if "gap" in both and "welfare" not in both:
+                # In a sale only the bound is sampled, and both gaps share it.
+                both["gap"] = abs(margins[other]["gap"] - margins[base]["gap"])
             yield (
                 _identity(entries, other)
                 | {"against": _identity(entries, base), "runs": len(shared)}
-                | {name: _estimate(deltas.get(name)) for name in FIGURES}
+                | {name: _estimate(deltas.get(name), both.get(name, 0.0)) for name in FIGURES}
             )

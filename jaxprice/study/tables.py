@@ -5,7 +5,7 @@ import io
 import json
 from typing import Any
 
-from jaxprice.engine.summary import Grid, Summary, amount, counted
+from jaxprice.engine.summary import Grid, Summary, amount, counted, sample_advice
 from jaxprice.evaluation.intervals import Interval
 from jaxprice.study.statistics import FIGURES, Analysis, label
 
@@ -39,13 +39,18 @@ def grid(rows: list[dict[str, Any]], selling: bool) -> Grid:
 
 
 def remarks(analysis: Analysis) -> list[str]:
-    """What a reader must know is missing."""
+    """What a reader must know is missing or rough."""
     lines = [
         f"Failed: {label(cell)} on {cell['market']}, {cell['rounds']:,} rounds. {cell['error']}"
         for cell in analysis.failed
     ]
     if analysis.unfinished:
         lines.append(f"Unfinished: {counted(analysis.unfinished, 'cell')}. Run the study again.")
+    for name, market in analysis.study.manifest["markets"].items():
+        if sample := market.get("sample"):
+            lines.append(f"The buyers of {name} are sampled. Brackets hold the sample's error.")
+            if name in analysis.sample_bound:
+                lines.append(sample_advice(sample["size"], sample["size"], sample["size"]))
     return lines
 
 

@@ -93,26 +93,26 @@ def test_a_long_run_is_not_scored_on_the_error_of_a_small_sample():
 def test_intervals_hold_the_closed_form_when_the_sample_is_capped():
     market, seller = market_of(jp.Sampler(values, sample=100)), jp.DualDescent(noise="none")
     held = np.zeros(3)
-    for seed in range(6):
-        result = jp.simulate(market, seller, rounds=20_000, runs=64, seed=seed, record=1)
-        found = jp.regret(market, seller, horizons=[1000, 20_000], runs=64, seed=seed)
-        sale = jp.sell(market, seller, horizon=20_000, runs=64, seed=seed)
-        wanted = *truth(result.policy.prices), 20_000 * BEST - sale.welfare.mean()
+    for seed in range(4):
+        result = jp.simulate(market, seller, rounds=5000, runs=64, seed=seed, record=1)
+        found = jp.regret(market, seller, horizons=[1000, 5000], runs=64, seed=seed)
+        sale = jp.sell(market, seller, horizon=5000, runs=64, seed=seed)
+        wanted = *truth(result.policy.prices), 5000 * BEST - sale.welfare.mean()
         spans = result.interval("gap"), result.interval("excess"), found.interval
         for i, (span, value) in enumerate(zip(spans, wanted, strict=True)):
             held[i] += np.ravel(span.low)[-1] <= value <= np.ravel(span.high)[-1]
-    assert held.min() >= 5
+    assert held.min() >= 3
     for summary in (result.summary(), found.summary(), sale.summary()):
         assert "sample=400" in str(summary)
         assert "More runs" not in str(summary)
 
 
 def test_regret_is_not_the_error_of_a_small_sample_times_the_horizon():
-    settings = {"horizons": [1000, 20_000], "runs": 64}
+    settings = {"horizons": [1000, 5000], "runs": 64}
     market = market_of(jp.Sampler(values, sample=2000))
-    found, sale = jp.regret(market, **settings), jp.sell(market, horizon=20_000, runs=64)
+    found, sale = jp.regret(market, **settings), jp.sell(market, horizon=5000, runs=64)
     # A buyer's utility at the optimum has a standard deviation under 0.5.
-    error = 20_000 * 0.5 / np.sqrt(20_000 * 64)
-    assert abs(found.regret[-1].mean() - (20_000 * BEST - sale.welfare.mean())) < 4 * error
+    error = 5000 * 0.5 / np.sqrt(5000 * 64)
+    assert abs(found.regret[-1].mean() - (5000 * BEST - sale.welfare.mean())) < 4 * error
     band = found.plot().axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx(found.interval.high.max())

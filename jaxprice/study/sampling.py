@@ -1,0 +1,56 @@
+"""The error that a sample of buyers puts into a study's figures.
+
+A report is made without the market, so the manifest keeps what bounds that error.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxprice.buyers.market import Market
+from jaxprice.evaluation.intervals import Margin
+from jaxprice.evaluation.optimum import optimum, utilities
+from jaxprice.evaluation.scoring import best_of, excess_margin, size_for_totals
+
+_Z = 1.96  # Standard errors in half of a 95% interval.
+_RUNS = 64  # The bound suits this many runs, so that adding runs leaves it as it was.
+
+
+def described(market: Market, horizon: int | None) -> dict[str, Any]:
+    """A manifest's entries for a sampled market. `horizon` asks for a bound that suits a sale."""
+    size, entries = len(market.buyers.weights), {}
+    if horizon is None:
+        # At prices of cost or more, no buyer adds more welfare than she would gain at cost.
+        spread = np.sqrt(np.mean(_gains(market) ** 2))
+        welfare = float(_Z * spread / np.sqrt(size))
+        margin = _Z * optimum(market).standard_error or welfare
+    else:
+        best = best_of(market, size_for_totals(market, horizon, _RUNS), seed=0)
+        welfare, margin, entries = 0.0, best.margin, {"optimum": best.optimum.welfare}
+    upper = np.broadcast_to(market.terms.bundles.upper, len(market.goods)).tolist()
+    return entries | {
+        "sample": {"size": size, "welfare": welfare, "optimum": margin, "upper": upper}
+    }
+
+
+def margins(market: dict[str, Any], columns: dict[str, Any], selling: bool) -> dict[str, Margin]:
+    """By figure, the margin of a cell's mean. `columns` holds `demand` unless it is a sale."""
+    if not (sample := market.get("sample")):
+        return {}
+    found: dict[str, Margin] = {}
+    if not selling:
+        # A purchase between 0 and `upper` varies most when it is always one or the other.
+        demand = columns["demand"]
+        error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
+        found["excess"] = excess_margin(demand, error, np.array(market["supply"]))
+        found["welfare"] = sample["welfare"]
+    if "gap" in columns:
+        reached = abs(1 - columns["gap"].mean())
+        found["gap"] = (found.get("welfare", 0) + reached * sample["optimum"]) / market["optimum"]
+    return found
+
+
+def _gains(market: Market) -> np.ndarray:
+    if market.terms.unit_demand:
+        return np.fmax.reduce(market.buyers.values - market.cost, axis=1, initial=0.0)
+    return utilities(market, market.cost)
