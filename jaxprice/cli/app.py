@@ -14,6 +14,9 @@ import jaxprice
 from jaxprice.cli import audit, demo, induce, learn, optimum, report, sell, study
 from jaxprice.core.errors import ConvergenceError, InputError
 
+# How XLA and Python say that memory ran out, when they raise no MemoryError.
+_EXHAUSTED = ("RESOURCE_EXHAUSTED", "Out of memory", "can't start new thread")
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -52,7 +55,9 @@ def run(arguments: list[str]) -> int:
     except (InputError, ConvergenceError, OSError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in _EXHAUSTED):
+            raise
         print("The machine ran out of memory. Ask for fewer runs or goods.", file=sys.stderr)
         return 1
     return 0
@@ -60,14 +65,20 @@ def run(arguments: list[str]) -> int:
 
 def _keep_compilations() -> None:
     """Cache compiled programs between commands. They are code, so the folder must be private."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return  # Other programs share this one, and JAX needs them all to agree on its size.
     folder = platformdirs.user_cache_path("jaxprice")
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = folder.stat()
         if os.name == "nt" or (found.st_uid == os.getuid() and not found.st_mode & 0o077):
             # Machines that share a home folder may differ in the instructions that they know.
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / platform.node()))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+            cache = folder / platform.node()
+            # A cache of bounded size takes nothing more once an entry lacks its time of use.
+            for entry in cache.glob("*-cache"):
+                entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
             os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
 
 

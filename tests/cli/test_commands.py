@@ -2,12 +2,16 @@ import json
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
+from jax._src.lru_cache import LRUCache
 
 import jaxprice as jp
 from jaxprice.cli import app
+from jaxprice.core import limits
+from jaxprice.engine import program
 
 
 def strict(text):
@@ -55,6 +59,11 @@ def test_the_demo_names_the_goods_and_saves_a_plot(command, tmp_path):
         ("learn cafe --seller at-cost --eta 1", "takes no --eta"),
         ("learn ad-slots --noise gumbel", "--noise markup"),
         ("learn cafe --plot nowhere/plot.png", "no such folder"),
+        ("learn cafe --rounds 9 --plot plot.doc", "End the name in"),
+        ("learn cafe --cost one", "decimal point"),
+        ("learn cafe --rounds 9 --delta .1", "Give --alpha too"),
+        ("learn cafe --rounds 9 --alpha 1 --objective profit", "draws no curve"),
+        ("sell seats --horizon 9 --prices 1,2,3 --seller owel", "takes the place of"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(command, arguments, message):
@@ -94,3 +103,41 @@ def test_compilations_are_cached_only_in_a_private_folder(tmp_path, monkeypatch,
     app._keep_compilations()
     assert ("JAX_COMPILATION_CACHE_DIR" in app.os.environ) == used
     assert folder.stat().st_mode & 0o777 == (mode or 0o700)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_python_and_the_commands_share_one_cache_in_silence(tmp_path, monkeypatch, named):
+    monkeypatch.setattr(app.platformdirs, "user_cache_path", lambda name: tmp_path)
+    tmp_path.chmod(0o700)
+    cache = tmp_path / app.platform.node()
+    LRUCache(str(cache), max_size=-1).put("python", b"first")  # As JAX does by default.
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(cache)} if named else {}
+    monkeypatch.setattr(app.os, "environ", settings)
+    app._keep_compilations()
+    size = int(settings.get("JAX_COMPILATION_CACHE_MAX_SIZE", -1))
+    shared = LRUCache(settings["JAX_COMPILATION_CACHE_DIR"], max_size=size)
+    shared.put("command", b"second")
+    assert (shared.get("python"), shared.get("command")) == (b"first", b"second")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "learn seats --rounds 100",
+        "learn seats --alpha 1",
+        "sell seats --horizon 100",
+        "induce seats --target .1,.1,.1 --rounds 100",
+    ],
+)
+def test_a_job_past_a_cap_on_memory_is_refused_before_it_starts(command, monkeypatch, arguments):
+    monkeypatch.setattr(limits, "_under_ulimits", lambda: [2**28])
+    monkeypatch.setattr(program, "_compiled", lambda *_: pytest.fail("It started."))
+    status, _, errors = command(*arguments.split(), "--runs=5e6")
+    assert (status, "0.2 GiB is free" in errors) == (2, True)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: 9 bytes")])
+def test_running_out_of_memory_is_one_message(command, monkeypatch, error):
+    monkeypatch.setattr(jp, "simulate", mock.Mock(side_effect=error))
+    status, _, errors = command("learn", "seats")
+    assert (status, "ran out of memory" in errors) == (1, True)
