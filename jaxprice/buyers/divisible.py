@@ -14,7 +14,7 @@ from jaxprice.buyers.sample import Sample, is_law, population_of
 from jaxprice.buyers.solver import maximize
 from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Box, Bundles
-from jaxprice.core.compiling import exactly
+from jaxprice.core.compiling import exactly, jit
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import Record
 
@@ -70,7 +70,7 @@ class Divisible(Record):
         """Every type's value for each of a few bundles."""
         with exactly():
             each = jax.vmap(jax.vmap(self.gain, (0, None)), (None, 0))
-            compiled = jax.jit(lambda bundles, types: each(bundles, types))
+            compiled = jit(lambda bundles, types: each(bundles, types))
             return np.asarray(
                 compiled(bundles, jax.tree.map(np.array, self.population.table().types))
             )

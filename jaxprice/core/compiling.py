@@ -1,4 +1,4 @@
-"""`jax.jit` with the options that suit each platform."""
+"""`jax.jit` with the options that suit each platform. The package compiles through here only."""
 
 import contextlib
 import functools
@@ -16,9 +16,13 @@ _CPU_OPTIONS = {
 }
 
 
-def jit(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    """Compile for a platform. CPU options go to the CPU only."""
-    return jax.jit(function, compiler_options=_cpu_options() if platform == "cpu" else None)
+def jit(
+    function: Callable[..., Any], platform: str | None = None, **settings: Any
+) -> Callable[..., Any]:
+    """Compile for a platform, by default the current one. CPU options go to the CPU only."""
+    chosen = platform or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    options = _cpu_options() if getattr(chosen, "platform", chosen) == "cpu" else None
+    return jax.jit(function, compiler_options=options, **settings)
 
 
 @contextlib.contextmanager

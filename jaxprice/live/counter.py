@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxprice.core import draws
+from jaxprice.core import compiling, draws
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise, Policy, require_noise_fits, shocks
 from jaxprice.core.record import Record, when
@@ -71,7 +71,7 @@ def _compiled(form: Form) -> Callable[..., Any]:
     def call(arrays: list[Any], step: Callable[..., Any], *arguments: Any) -> Any:
         return step(form.fill(arrays), *arguments)
 
-    return jax.jit(call, static_argnums=1)
+    return compiling.jit(call, static_argnums=1)
 
 
 def _start(parts: Any) -> Memory:
