@@ -64,6 +64,8 @@ def test_gumbel_noise_is_refused_where_convert_would_change_choices(values):
     [
         ([1, 2], "2 prices but there are 3 goods"),
         ([1, np.nan, 2], "NaN"),
+        ([1, 1e31, 2], "above 1e30"),
+        (jp.Policy([1, 2, 3], "markup", [1, 2]), "eta has shape"),
         (jp.Policy([1, 2, 3], "markup"), "eta above 0"),
         (jp.Policy([1, 2, 3], eta=1), "without noise"),
     ],
