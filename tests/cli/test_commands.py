@@ -109,7 +109,7 @@ def test_compilations_are_cached_only_in_a_private_folder(tmp_path, monkeypatch,
 def test_python_and_the_commands_share_one_cache_in_silence(tmp_path, monkeypatch, named):
     monkeypatch.setattr(app.platformdirs, "user_cache_path", lambda name: tmp_path)
     tmp_path.chmod(0o700)
-    cache = tmp_path / app.platform.node()
+    cache = tmp_path / ("mine" if named else app.platform.node())
     LRUCache(str(cache), max_size=-1).put("python", b"first")  # As JAX does by default.
     settings = {"JAX_COMPILATION_CACHE_DIR": str(cache)} if named else {}
     monkeypatch.setattr(app.os, "environ", settings)

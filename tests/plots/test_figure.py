@@ -26,8 +26,8 @@ def drawn(*names):
 
 
 def test_names_stay_text_and_leave_room_for_the_panels(caplog):
-    *plain, long = drawn("_first", r"$5 to $x_^{ \no", "a\tb", "word " * 900)
-    assert plain == ["_first", r"$5 to $x_^{ \no", "a       b"]
+    *plain, long = drawn("_first", r"$x_^{ \no$", "a\tb", "word " * 900)
+    assert plain == ["_first", r"$x_^{ \no$", "a       b"]
     assert long.count("\n") == 2
     assert not caplog.records
 
