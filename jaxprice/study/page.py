@@ -15,7 +15,7 @@ import numpy as np
 from jaxprice.core.errors import InputError
 from jaxprice.engine.summary import Grid, numbers
 from jaxprice.evaluation.evaluate import gap
-from jaxprice.files.atomic import replacing
+from jaxprice.files.atomic import make_folder, replacing
 from jaxprice.plots import curves as plots
 from jaxprice.study import tables
 from jaxprice.study.results import matrix
@@ -50,7 +50,7 @@ def write_report(analysis: Analysis, out: str | os.PathLike[str] | None) -> Path
         )
     )
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
     except OSError as error:
         raise InputError(
             f"Cannot write {folder}: {error.strerror}. Choose another --out."

@@ -1,7 +1,6 @@
 """Run a study, or go on with one. Only this process writes."""
 
 import collections
-import concurrent.futures
 import dataclasses
 import errno
 import os
@@ -47,7 +46,10 @@ def run_study(
         with manifests.claimed(folder):
             writer = _Writer(folder, plan)
             if total := writer.rounds_left():
-                with engaged(workers, scheduler) as hired, progress_bar(total, progress) as report:
+                with (
+                    engaged(workers, scheduler, folder) as hired,
+                    progress_bar(total, progress) as report,
+                ):
                     writer.drive(hired, report)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -76,22 +78,23 @@ class _Writer:
         """Keep a few pieces under way, and store each as it comes back."""
         fresh = self._pieces(workers)
         unfinished: collections.deque[Any] = collections.deque()
-        running: dict[concurrent.futures.Future[Any], Any] = {}
+        running: dict[Any, Any] = {}
+        last_cell = {cell.market: index for index, cell in enumerate(self.plan.cells)}
         while True:
             for _ in range(workers.capacity() - len(running)):
                 task = unfinished.popleft() if unfinished else next(fresh, None)
                 if task is not None:
-                    running[workers.executor.submit(work, *task[1:])] = task
+                    running[workers.submit(work, *task[1:])] = task
             if not running:
                 return
-            done, _ = concurrent.futures.wait(running, 5, concurrent.futures.FIRST_COMPLETED)
-            for future in done:
+            oldest = min(task[0] for task in (*running.values(), *unfinished))
+            workers.release({name for name, last in last_cell.items() if last < oldest})
+            for future, outcome in workers.finished(running):
                 index, setup, piece = running.pop(future)
-                try:
-                    rows, left = future.result()
-                except Exception as error:
-                    self._fail(index, error)
+                if isinstance(outcome, BaseException):
+                    self._fail(index, outcome)
                     continue
+                rows, left = outcome
                 if rows is not None:
                     self.stores[index].add(rows, CURVE_RUNS)
                 if left is not None and left.checkpoint is not None:
@@ -110,9 +113,9 @@ class _Writer:
             except (InputError, ConvergenceError) as error:
                 self._fail(index, error)
                 continue
-            parts = workers.pack((market, self.plan.sellers[index]))
+            parts = workers.share(cell.market, market), workers.pack(self.plan.sellers[index])
             shared = self.plan.sources, self.plan.stockout, block, self.manifest["float64"]
-            setup, goods = Setup(uuid.uuid4().hex, cell, parts, *shared), len(market.goods)
+            setup, goods = Setup(uuid.uuid4().hex, cell, *parts, *shared), len(market.goods)
             each = max(goods, 8) * (cell.rounds + len(market.buyers.weights))
             size = block * max(1, min(_PIECE_WORK // each, _PIECE_CELLS // goods) // block)
             size = max(size, block * workers.devices)
@@ -126,7 +129,7 @@ class _Writer:
             self.manifest["markets"][name]["optimum"] = optimum(self.plan.markets[name]).welfare
             write_manifest(self.folder, self.manifest)
 
-    def _fail(self, index: int, error: Exception) -> None:
+    def _fail(self, index: int, error: BaseException) -> None:
         cell = self.cells[index]
         if cell["error"] is None:
             cell["error"] = f"{type(error).__name__}: {error}"

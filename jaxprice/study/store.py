@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxprice.core.errors import InputError, note
-from jaxprice.files.atomic import replacing
+from jaxprice.files.atomic import make_folder, replacing
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -97,7 +97,7 @@ class CellStore:
         table = pa.table({name: column(name, cells) for name, cells in rows.items()})
         pq.write_table(table, sink, use_dictionary=False)
         content, (first, last) = sink.getvalue().to_pybytes(), rows["run"][[0, -1]]
-        self.folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.folder)
         name = f"runs-{first:09d}-{last + 1:09d}-{zlib.crc32(content):08x}.parquet"
         with replacing(self.folder / name) as file:
             file.write(content)
@@ -115,7 +115,7 @@ class CellStore:
         return pa.concat_tables(tables) if tables else None
 
     def save_checkpoint(self, first: int, arrays: dict[str, np.ndarray]) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.folder)
         with replacing(self._checkpoint(first)) as file:
             np.savez(file, allow_pickle=False, **arrays)
 

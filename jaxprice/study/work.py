@@ -3,10 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import pickle
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -37,8 +36,9 @@ class Setup:
 
     key: str
     cell: Cell = dataclasses.field(compare=False)
-    parts: tuple[Market, Any] | bytes = dataclasses.field(compare=False)
-    """The market and the seller. For another process they are packed, to open after `sources`."""
+    market: Callable[[], Market] = dataclasses.field(compare=False)
+    seller: Callable[[], Any] = dataclasses.field(compare=False)
+    """These two are fetched after `sources` are installed, as they may need those modules."""
     sources: dict[str, bytes] = dataclasses.field(compare=False)
     stockout: str | None = dataclasses.field(compare=False)
     block: int = dataclasses.field(compare=False)
@@ -86,8 +86,8 @@ class _Runner:
     def __init__(self, setup: Setup) -> None:
         for name, source in setup.sources.items():
             install(name, source)
-        packed, cell, devices = setup.parts, setup.cell, local_devices()
-        self.market, seller = pickle.loads(packed) if isinstance(packed, bytes) else packed
+        cell, devices = setup.cell, local_devices()
+        self.market, seller = setup.market(), setup.seller()
         self.job = _job(self.market, seller, cell, setup.stockout)
         self.program, self.block = Program(self.job, devices), setup.block
         self.size = setup.block * len(devices)

@@ -2,26 +2,60 @@
 
 import concurrent.futures
 import contextlib
-import dataclasses
-import logging
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any, Protocol
 
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.engine.program import local_devices, threads
 
-_LOOPBACK = "127.0.0.1"
 
-
-@dataclasses.dataclass(frozen=True)
-class Workers:
-    executor: concurrent.futures.Executor
-    capacity: Callable[[], int]
-    """How many pieces are worth having under way."""
-    pack: Callable[[Any], Any]
-    devices: int = 1
+class Workers(Protocol):
+    devices: int
     """How many blocks one piece advances at once."""
+
+    def capacity(self) -> int:
+        """How many pieces are worth having under way."""
+
+    def pack(self, small: Any) -> Callable[[], Any]:
+        """A function that gives a worker this object, which travels with each piece."""
+
+    def share(self, name: str, large: Any) -> Callable[[], Any]:
+        """The same for an object that travels once, and stays until it is released."""
+
+    def release(self, names: Collection[str]) -> None:
+        """Drop the shared objects that have these names."""
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Start a call, and return its future."""
+
+    def finished(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
+        """Wait a moment, and pair each finished future with its result or its exception."""
+
+
+class _Threads:
+    def __init__(self, pool: concurrent.futures.Executor, lanes: int) -> None:
+        self._pool, self._lanes, self.devices = pool, lanes, len(local_devices())
+
+    def capacity(self) -> int:
+        return self._lanes
+
+    def pack(self, small: Any) -> Callable[[], Any]:
+        return lambda: small
+
+    def share(self, name: str, large: Any) -> Callable[[], Any]:
+        return self.pack(large)
+
+    def release(self, names: Collection[str]) -> None:
+        """Threads hold no copies."""
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._pool.submit(function, *arguments)
+
+    def finished(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
+        done, _ = concurrent.futures.wait(futures, 5, concurrent.futures.FIRST_COMPLETED)
+        return [(future, future.exception() or future.result()) for future in done]
 
 
 def check_choice(workers: Any, scheduler: str | None) -> None:
@@ -41,42 +75,14 @@ def check_choice(workers: Any, scheduler: str | None) -> None:
 
 
 @contextlib.contextmanager
-def engaged(workers: int | None, scheduler: str | None) -> Iterator[Workers]:
+def engaged(workers: int | None, scheduler: str | None, folder: Path) -> Iterator[Workers]:
+    """The workers for the study that is kept in `folder`."""
     if workers is None and scheduler is None:
         lanes = threads(local_devices())
         with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
-            yield Workers(pool, lambda: lanes, lambda parts: parts, len(local_devices()))
-        return
-    import cloudpickle
+            yield _Threads(pool, lanes)
+    else:
+        from jaxprice.study import cluster
 
-    with contextlib.ExitStack() as stack:
-        client = stack.enter_context(_joined(scheduler or stack.enter_context(_local(workers))))
-        # Dask sends a dead worker's pieces to another.
-        executor = client.get_executor(pure=False)
-        yield Workers(executor, lambda: 1 + sum(client.nthreads().values()), cloudpickle.dumps)
-
-
-def _local(workers: int | None) -> Any:
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=int(workers or 1),
-        threads_per_worker=1,
-        host=_LOOPBACK,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-        memory_limit=None,
-        silence_logs=logging.ERROR,
-    )
-
-
-def _joined(cluster: Any) -> Any:
-    from distributed import Client
-
-    try:
-        return Client(cluster, timeout=15, set_as_default=False)
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(
-            f"Cannot join the scheduler at {cluster}: {error}. Give the address that "
-            "`dask scheduler` printed, such as tcp://host:8786."
-        ) from None
+        with cluster.joined(workers, scheduler, folder) as hired:
+            yield hired

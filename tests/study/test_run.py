@@ -161,9 +161,9 @@ def test_two_workers_give_the_same_numbers_even_if_one_is_killed(study_file, tmp
 
 
 def test_a_study_joins_a_cluster_by_its_address(study_file, tmp_path):
-    from jaxprice.study.workers import _local
+    from jaxprice.study.cluster import local
 
-    with _local(1) as cluster:
+    with local(1) as cluster:
         jp.run_study(study_file(), tmp_path / "joined", scheduler=cluster.scheduler_address)
     jp.run_study(study_file(), tmp_path / "alone")
     assert_same(tmp_path / "joined", tmp_path / "alone")

@@ -1,0 +1,169 @@
+"""A dask cluster as a study's workers. Only this module needs dask."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import functools
+import logging
+import pickle
+import platform
+import time
+import uuid
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import distributed
+
+from jaxprice.core.errors import InputError, note
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 15
+_POLL_SECONDS = 0.5
+_SENDS = 3  # A send fails when any one worker dies during it, which should not end a study.
+_BROKEN = (OSError, asyncio.CancelledError, concurrent.futures.CancelledError)
+
+
+class _Parcel(distributed.WorkerPlugin):
+    """Bytes for every worker. Unlike scattered data, they reach late workers and outlive all."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+
+def _opened(key: str) -> Any:
+    parcel: Any = distributed.get_worker().plugins[key]
+    return pickle.loads(parcel.content)
+
+
+class Cluster:
+    """The `Workers` of a scheduler. Dask sends a dead worker's pieces to another."""
+
+    devices = 1
+
+    def __init__(self, client: Any, folder: Path) -> None:
+        self._client, self._folder, self._address = client, folder, client.scheduler.address
+        self.shared: dict[str, str] = {}
+
+    def capacity(self) -> int:
+        if not (threads := self._threads()):
+            note(
+                f"The scheduler has no workers, so the study waits for one. Start one with: "
+                f"dask worker {self._address}"
+            )
+        while not threads:
+            time.sleep(_POLL_SECONDS)
+            threads = self._threads()
+        return 1 + threads
+
+    def pack(self, small: Any) -> Callable[[], Any]:
+        return functools.partial(pickle.loads, cloudpickle.dumps(small))
+
+    def share(self, name: str, large: Any) -> Callable[[], Any]:
+        if name not in self.shared:
+            # A resumed study has the same keys, and so replaces what a killed one left behind.
+            owner = ascii((platform.node(), self._folder.resolve(), name))
+            key = self.shared[name] = f"jaxprice-{uuid.uuid5(uuid.NAMESPACE_URL, owner)}"
+            parcel = _Parcel(cloudpickle.dumps(large))
+            for left in reversed(range(_SENDS)):
+                with self._connected(), contextlib.suppress(*[OSError] if left else []):
+                    self._client.register_plugin(parcel, name=key)
+                    break
+        return functools.partial(_opened, self.shared[name])
+
+    def release(self, names: Collection[str]) -> None:
+        for key in [self.shared.pop(name) for name in self.shared.keys() & names]:
+            with contextlib.suppress(Exception), self._connected():  # It only frees memory.
+                self._client.unregister_worker_plugin(key)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self._connected():
+            return self._client.submit(function, *arguments, pure=False)
+
+    def finished(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
+        with self._connected():
+            # `distributed.wait` works only for a default client, which would displace the user's.
+            until = time.monotonic() + _POLL_SECONDS
+            while time.monotonic() < until and not any(future.done() for future in futures):
+                time.sleep(_POLL_SECONDS / 100)
+            outcomes = []
+            for future in futures:
+                # A result is fetched with a time limit, since its worker may have died since.
+                with contextlib.suppress(TimeoutError):
+                    if future.status == "error":
+                        outcomes.append((future, future.exception()))
+                    elif future.status in ("finished", "cancelled"):
+                        outcomes.append((future, future.result(_CONNECT_SECONDS)))
+            return outcomes
+
+    def _threads(self) -> int:
+        with self._connected():
+            return sum(self._client.nthreads().values())
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        """A lost scheduler is no fault of a cell, so it ends the study and fails none."""
+        lost = ConnectionError(
+            f"The scheduler at {self._address} is gone, or has dropped this study. Finished runs "
+            f"are kept in {self._folder}. To resume, run the same command again: with the address "
+            "of a running scheduler, or without --scheduler."
+        )
+        if self._client.status != "running":
+            raise lost
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, _BROKEN) or self._client.status != "running":
+                raise lost from None
+            raise
+
+
+@contextlib.contextmanager
+def joined(workers: int | None, scheduler: str | None, folder: Path) -> Iterator[Cluster]:
+    """Join the scheduler at an address, or one that is started here with this many workers."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_quiet())
+        client = stack.enter_context(_client(scheduler or stack.enter_context(local(workers))))
+        cluster = Cluster(client, folder)
+        stack.callback(cluster.release, cluster.shared)
+        yield cluster
+
+
+def local(workers: int | None) -> Any:
+    return distributed.LocalCluster(
+        n_workers=int(workers or 1),
+        threads_per_worker=1,
+        host=_LOOPBACK,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+        memory_limit=None,
+        silence_logs=logging.ERROR,
+    )
+
+
+def _client(cluster: Any) -> Any:
+    try:
+        return distributed.Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot join the scheduler at {cluster}: {error}. Give the address that "
+            "`dask scheduler` printed, such as tcp://host:8786."
+        ) from None
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back the tracebacks that dask logs for a lost connection, which we report ourselves."""
+
+    def wanted(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], _BROKEN))
+
+    names = ("distributed.client", "distributed.batched", "tornado.application")
+    for name in names:
+        logging.getLogger(name).addFilter(wanted)
+    try:
+        yield
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(wanted)
