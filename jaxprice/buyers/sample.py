@@ -40,7 +40,7 @@ class Sample(Record):
         rows = np.arange(size, dtype=np.uint32)
         cells = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(types, rows)))
         limits.require_memory(24 * cells, "The fixed sample", "Pass a smaller sample=.")
-        drawn = jax.jit(types)(rows)
+        drawn = compiling.jit(types)(rows)
         self.fixed = Table(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), drawn))
         self.latent = (
             _rows(parts, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
