@@ -87,12 +87,10 @@ def _decode(raw: bytes) -> str:
 
 
 def validated(
-    model: type[Model], table: Any, path: str | os.PathLike[str], within: str = ""
+    model: type[Model], table: dict[str, Any], path: str | os.PathLike[str], within: str = ""
 ) -> Model:
     """One table of a file as a model. `within` is the table's own key."""
     prefix = f"{within}." if within else ""
-    if not isinstance(table, dict):
-        raise InputError(f'{path}: "{within}" must be a table, which starts with [{within}].')
     # A misspelt key also shows as a missing one; the misspelling is the cause.
     for key in table:
         if key not in model.model_fields:
