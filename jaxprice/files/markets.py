@@ -90,7 +90,7 @@ def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[s
     for layer in (arguments, given):
         layer = {key: value for key, value in layer.items() if value is not None}
         if _is_table(layer.get("goods")):
-            formats = ReadOptions(**{field: options.get(field) for field in FORMATS})
+            formats = ReadOptions(**{key: options[key] for key in FORMATS if key in options})
             settled |= _from_goods_table(layer.pop("goods"), formats, buyers.goods, buyers.size)
             if (upper := settled.pop("upper")) is not None and not isinstance(buyers, UnitDemand):
                 settled["bundles"] = Box(upper)

@@ -102,7 +102,7 @@ def read_npy(data: bytes, source: str) -> Table:
             )
         check_size(source, shape[0], len(dtype.names or ()) or shape[1])
         flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
-        array = flat.reshape(shape, order="F" if fortran else "C").astype(dtype.newbyteorder("="))
+        array = flat.reshape(shape, order="F" if fortran else "C")
         frame = pd.DataFrame(array, copy=False)
     except InputError:
         raise

@@ -46,6 +46,7 @@ FAULTS = {
     "both be weights": "A,weight,weights\n1,2,3\n",
     "no column of values": "id\n7\n",
     "rise row by row": "Lfd,A\n" + "".join(f"{3 * row},1.5\n" for row in range(12)),
+    "a quote opens": 'A,id\n1,"ann\n2,bo"',
     "is not text": "A,B\n1,\0\n2,3\n4,5\n",
     "damaged workbook": XLS[:68] + struct.pack("<I", 0) + XLS[72:1020] + bytes(4) + XLS[1024:],
 }
@@ -110,9 +111,9 @@ def test_a_goods_table_must_fit_the_values_and_the_limit(monkeypatch):
 def test_sizes_are_refused_before_the_cells_are_loaded(refusal, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", 100)
     monkeypatch.delattr(pq.ParquetFile, "read")
-    assert "limit" in refusal(PARQUET)
-    assert "limit" in refusal(NPY[:200])
-    assert "limit" in refusal("A,B\n" + "1,2\n" * 9 + "," * 50)
+    assert "the limit" in refusal(PARQUET)
+    assert "the limit" in refusal(NPY[:200])
+    assert "the limit" in refusal("A,B\n" + "1,2\n" * 9 + "," * 50)
     with pytest.raises(jp.InputError, match="limit"):
         read_values(pd.DataFrame(np.ones((50, 3))))
 
@@ -138,5 +139,7 @@ def test_the_quirks_of_old_exporters_are_passed_over(read):
     book.create_chartsheet("Chart", 0).add_chart(openpyxl.chart.BarChart())
     for content in (buffer.getvalue(), "1.5,2\n\x1a", saved(np.save, np.array([[1.5, 2]], ">f8"))):
         assert read(content).values.tolist() == [[1.5, 2]]
+    records = np.array([("ann", 1.5, 2)], [("id", ">U3"), ("A", ">f4"), ("B", ">i2")])
+    assert read(saved(np.save, records)).values.tolist() == [[1.5, 2]]
     assert read(saved(book.save), sheet=1).values.tolist() == [[1.5, 2]]
     assert len(read("A,B\r\r\n1.5,2\r\r\n3,4\r\r\n", keep_empty_rows=True).values) == 2

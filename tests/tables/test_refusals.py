@@ -169,13 +169,13 @@ TALL = "A,B,C\n" + "1.5,2,3\n" * 50
 )
 def test_a_table_past_a_limit_is_refused(refusal, monkeypatch, limit, size, content):
     monkeypatch.setattr(limits, limit, size)
-    assert "limit" in refusal(content)
+    assert "the limit" in refusal(content)
 
 
 def test_a_stray_cell_far_away_does_not_take_all_memory(refusal):
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1048576"] = 1
-    assert "limit" in refusal(saved(book.save))
+    assert "the limit" in refusal(saved(book.save))
 
 
 def test_a_table_that_would_not_fit_in_memory_is_refused(refusal, monkeypatch):

@@ -11,6 +11,7 @@ import pytest
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError
+from jaxprice.tables.xls import _workbook_stream
 from tests.tables.test_forms import VALUES
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -85,9 +86,9 @@ def test_an_xls_error_is_not_a_blank(refusal, sheet, shown):
 
 def test_a_workbook_that_would_take_all_memory_is_refused(refusal, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", 1000)
-    assert "limit" in refusal(ods(row(cell("", PRICE, times=50), times=50)))
+    assert "the limit" in refusal(ods(row(cell("", PRICE, times=50), times=50)))
     declared = struct.pack("<HHII", 0x200, 14, 0, 4)
-    assert "limit" in refusal(XLS.replace(declared, struct.pack("<HHII", 0x200, 14, 0, 9000)))
+    assert "the limit" in refusal(XLS.replace(declared, struct.pack("<HHII", 0x200, 14, 0, 9000)))
     monkeypatch.setattr(limits, "free_memory", lambda: 2**20)
     assert "GiB of memory" in refusal(ods(HEADER, " " * 2**23))
 
@@ -100,6 +101,8 @@ def test_an_xls_with_a_password_or_no_workbook_says_so(refusal):
 def test_sectors_that_run_in_a_circle_are_damage(refusal):
     links = 512 * (1 + struct.unpack_from("<I", XLS, 76)[0])
     assert "damaged" in refusal(XLS[:links] + bytes(4) + XLS[links + 4 :])
+    with pytest.raises(ValueError, match="index of sectors"):
+        _workbook_stream(XLS[:68] + bytes(4) + XLS[72:1020] + bytes(4) + XLS[1024:])
 
 
 def test_a_damaged_xls_is_read_or_refused(read):
