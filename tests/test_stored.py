@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from tests.stored.recipes import SHOPS, serve
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected-1.json").read_text())
@@ -43,3 +44,25 @@ def test_a_format_from_a_newer_release_is_refused(tmp_path):
     (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"version": 99}))
     with pytest.raises(jp.InputError, match="Upgrade"):
         jp.load_study(tmp_path)
+
+
+@pytest.mark.parametrize("name", SHOPS)
+def test_every_sellers_shop_of_format_1_keeps_its_prices_and_learns_on(name):
+    expected = json.loads((STORED / "shops-1" / "expected.json").read_text())[name]
+    own = SHOPS[name][1] if name.endswith(("own", "adam")) else None
+    shop = jp.Shop.load(STORED / "shops-1" / f"{name}.npz", own)
+    np.testing.assert_allclose(shop.policy.prices, expected["policy"], rtol=1e-5)
+    assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
+    serve(shop, 60)
+    assert dict(shop.quote()) == pytest.approx(expected["later"], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["learning", "selling"])
+def test_an_unfinished_study_of_format_1_keeps_its_runs_and_finishes(name, tmp_path):
+    folder = shutil.copytree(STORED / "unfinished-1" / name, tmp_path / "study")
+    expected = np.array(json.loads((STORED / "unfinished-1" / f"{name}.json").read_text()))
+    runs = jp.run_study(STORED / "unfinished-1" / f"{name}.toml", folder).to_pandas()
+    exact = (runs.run < 2) | runs.seller.isin(["at-cost", "fixed"])
+    np.testing.assert_allclose(runs.welfare[exact], expected[exact], rtol=1e-6)
+    # The same buyers come, but a later step rule need not take the very same steps.
+    np.testing.assert_allclose(runs.welfare, expected, rtol=0.05)

@@ -1,0 +1,56 @@
+"""How the generated shops in this folder were opened and served."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxprice as jp
+
+
+class Nudger:
+    def init(self, terms, plan):
+        return {"prices": terms.cost, "supply": terms.supply}
+
+    def offer(self, state):
+        return jp.Offer(self.recommend(state))
+
+    def update(self, state, observation):
+        surplus = observation.bought.sum(0) - state["supply"]
+        return state | {"prices": jnp.maximum(state["prices"] + 0.1 * surplus, 0)}
+
+    def recommend(self, state):
+        return jp.Policy(state["prices"])
+
+
+_SHARED = {"cost": [1.0, 2.0], "supply": [0.2, 0.3], "max_value": 8.0, "goods": ["tea", "pie"]}
+TERMS = {"unit": jp.Terms(**_SHARED), "divisible": jp.Terms(**_SHARED, bundles=jp.Box(2.0))}
+_LOOSE = jp.Schedule(alpha=50, delta=0.9, lambda_=1, beta=1, sigma=1e6, price_ceiling=1)
+SHOPS = {
+    "dual-descent": ("unit", jp.DualDescent()),
+    "dual-descent-stock": ("unit", jp.DualDescent(noise="gumbel", eta=0.1)),
+    "dual-descent-divisible": ("divisible", jp.DualDescent()),
+    "dual-descent-adam": ("unit", jp.DualDescent(optimizer=optax.adam(0.05))),
+    "owel": ("unit", jp.OWel()),
+    "owel-divisible": ("divisible", jp.OWel(restarts=2)),
+    "owel-scheduled": ("divisible", jp.OWel(schedule=_LOOSE)),
+    "bun-to-price": ("unit", jp.BunToPrice(restarts=3)),
+    "commit-learning": ("unit", jp.LearnThenCommit(jp.DualDescent(), 130)),
+    "commit-settled": ("divisible", jp.LearnThenCommit(jp.DualDescent(), 50)),
+    "commit-own": ("unit", jp.LearnThenCommit(Nudger(), 130)),
+    "at-cost-stock": ("unit", jp.AtCost()),
+    "fixed": ("unit", jp.FixedPolicy(jp.Policy([3.0, 4.0], "markup", 0.2))),
+    "own": ("unit", Nudger()),
+}
+
+
+def serve(shop, buyers):
+    """Answer some quotes, as buyers with values from 1 to 7 would."""
+    for values in np.random.RandomState(buyers).uniform(1, 7, (buyers, 2)):
+        quote = shop.quote()
+        worth = dict(zip(shop.terms.goods, values, strict=True))
+        gains = {good: worth[good] - price for good, price in quote.items()}
+        if shop.terms.unit_demand:
+            best = max(gains, key=gains.get)
+            shop.record(quote, best if gains[best] > 0 else None)
+        else:
+            shop.record(quote, {good: np.clip(gain / 3, 0, 2) for good, gain in gains.items()})
