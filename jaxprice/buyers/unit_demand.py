@@ -3,6 +3,7 @@
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -97,6 +98,8 @@ class UnitDemand(Record):
         gains = self.values - origin
         gains[np.abs(gains) <= TIE_TOLERANCE * np.abs(origin)] = 0.0
         gains[np.isnan(gains)] = -np.inf
+        if not noisy and jax.dtypes.canonicalize_dtype(float) == np.float32:
+            gains = _ranked_in_float32(gains, np.abs(origin).max())
         level = gains.max(axis=1, initial=0.0) * noisy
         gains -= level[:, None]
         gains = np.pad(
@@ -142,6 +145,22 @@ class UnitDemand(Record):
 def padded(goods: int) -> int:
     """The goods, filled up to whole vectors. Each one left over would cost as much as a vector."""
     return goods if goods <= 16 or goods % 16 <= 2 else -(-goods // 16) * 16
+
+
+def _ranked_in_float32(
+    gains: Float[np.ndarray, "types goods"], magnitude: float
+) -> Float[np.ndarray, "types goods"]:
+    """Gains that float32 would merge, moved a last bit apart, so that each row keeps its order."""
+    order = gains.argsort(axis=1)
+    ranked = np.take_along_axis(gains, order, axis=1)
+    with np.errstate(invalid="ignore"):  # Two goods that she never takes are no distance apart.
+        rises = np.diff(ranked, prepend=-np.inf) > TIE_TOLERANCE * (magnitude + np.abs(ranked))
+    bits, steps = ranked.astype(np.float32).view(np.int32).astype(np.int64), rises.cumsum(axis=1)
+    places = np.where(bits < 0, -(2**31) - bits, bits)
+    places = np.maximum.accumulate(np.where(rises, places, -(2**31)) - steps, axis=1) + steps
+    apart = np.where(places < 0, -(2**31) - places, places).astype(np.int32).view(np.float32)
+    np.put_along_axis(ranked, order, np.where(ranked > -np.inf, apart, -np.inf), axis=1)
+    return ranked
 
 
 def _ordinal(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
