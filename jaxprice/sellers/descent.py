@@ -22,6 +22,19 @@ GAIN = 0.1
 LEVEL_GAIN, LEVEL_DECAY = 0.3, 0.9
 ETA_SHARE = 0.01
 RAMP = 0.2
+OPENING_FALL = 0.3
+"""The share of the margins that each early missed sale takes, for a ceiling that is near."""
+OPENING_HASTE = 0.1
+"""How the fall then speeds up, so that a ceiling 1e15 times too high costs some 25 sales."""
+FEW_BUY = 0.1
+"""The most sales a round that the opening counts on."""
+OPENING_KEPT = 0.25
+"""One review keeps at least this share, so that prices cannot dive far under the values."""
+TRICKLE = 1e-3
+"""A share of the target that is no sale. Some divisible goods sell a little at any price."""
+FIRST_SALE_SHARE = 1e-4
+"""The least scale, as a share of a margin that sold at all. It stays when margins fall to 0."""
+_FAINTEST = 1e-20  # Under any amount of money that is allowed, and still far from underflow.
 _TINY = 1e-30
 
 
@@ -72,7 +85,7 @@ class Walk(Record):
     squares: Float[Array, " goods"] | None  # Squared purchases since then; divisible goods only.
     size: Float[Array, " goods"]  # The size of a typical purchase.
     scale: Float[Array, " goods"]  # The unit of money in which a price moves.
-    proven: Float[Array, " goods"]  # The highest margin at which half the target sold.
+    proven: Float[Array, " goods"]  # The highest margin that sold well; 0 until a first sale.
     clock: Clock
     level_clock: Clock
     average: Policy
@@ -109,7 +122,7 @@ class Descent(Record):
             squares=None if terms.unit_demand else zeros,
             size=zeros + 1 if terms.unit_demand else jnp.maximum(target, _TINY),
             scale=zeros,
-            proven=zeros + 1e-5 * headroom,
+            proven=zeros,
             clock=Clock.start(target.shape),
             level_clock=Clock.start(()),
             average=Policy(anchor),
@@ -140,11 +153,9 @@ class Descent(Record):
         """Fold the surplus into the prices, the clocks and the average of a walk of `rounds`."""
         seen = walk.seen.astype(walk.age.dtype)
         expected = seen * walk.target
-        # A margin at which a good sold well shows the scale of values better than the ceiling does.
-        proven = jnp.where(walk.surplus > -expected / 2, walk.anchor - walk.cost, 0)
-        fresh = walk.replace(proven=jnp.maximum(walk.proven, proven))
-        fresh = self._retuned(self._moved(self._resized(fresh, expected), expected))
-        age = walk.age + seen
+        fresh = self._resized(_with_proof(walk, expected), expected)
+        fresh = self._retuned(self._moved(fresh, expected))
+        age = jnp.where(walk.proven.any(), walk.age, 0) + seen  # The opening is not averaged.
         weight = _newest_weight(seen, age, RAMP * jnp.asarray(rounds, float))
         old = walk.average
         average = old.replace(
@@ -206,7 +217,8 @@ class Descent(Record):
         )
         lift = jnp.expm1(jnp.clip(growth, -0.5, 0.5)) * jnp.maximum(free - walk.cost, 0)
         anchor = jnp.maximum(free + lift, floor)
-        return walk.replace(anchor=anchor, clock=clock, level_clock=level_clock)
+        moved = walk.replace(anchor=anchor, clock=clock, level_clock=level_clock)
+        return select(walk.proven.any(), moved, _lowered(walk, expected))
 
     def _retuned(self, walk: Walk) -> Walk:
         margin = jnp.abs(walk.anchor - walk.cost)
@@ -225,7 +237,31 @@ class Descent(Record):
         scale = jnp.maximum(scale, 1e-4 * jnp.abs(walk.cost))  # Or float32 would lose the step.
         ticks = walk.clock.ticks  # Its power 3/4 is written with roots, which vectorize.
         step = GAIN * scale / (walk.size * jnp.sqrt(ticks * jnp.sqrt(ticks)))
-        return walk.replace(eta=eta, scale=scale, step=step)
+        return walk.replace(eta=eta, scale=scale, step=jnp.where(walk.proven.any(), step, 0))
+
+
+def _with_proof(walk: Walk, expected: Float[Array, " goods"]) -> Walk:
+    """Margins that sold show the scale of values. The ceiling only bounds it, and may be loose."""
+    margin, sales = walk.anchor - walk.cost, walk.surplus + expected
+    sold = sales > 0.5
+    if walk.squares is not None:
+        sold = jnp.sqrt(walk.squares * walk.seen.astype(sales.dtype)) > TRICKLE * expected
+    level = FIRST_SALE_SHARE * jnp.where(sold, jnp.abs(margin), 0).max() + _FAINTEST
+    proven = jnp.maximum(jnp.where(sales > expected / 2, margin, 0), sold.any() * level)
+    return walk.replace(proven=jnp.maximum(walk.proven, proven))
+
+
+def _lowered(walk: Walk, expected: Float[Array, " goods"]) -> Walk:
+    """Until the first sale the clocks wait, and all margins fall together."""
+    seen = walk.seen.astype(expected.dtype)
+    missed = jnp.minimum((expected / walk.size).sum(), seen)
+    # The supply says little of how many would buy, so a wait is counted in rounds too.
+    waited = jnp.minimum(jnp.sqrt(missed * FEW_BUY * seen), FEW_BUY * seen)
+    elapsed = walk.level_clock.elapsed + waited
+    fall = OPENING_FALL * missed * jnp.exp(-elapsed) + OPENING_HASTE * waited * elapsed
+    kept = jnp.maximum(jnp.exp(-fall), OPENING_KEPT)
+    anchor = walk.cost + jnp.maximum(kept * (walk.anchor - walk.cost), _FAINTEST)
+    return walk.replace(anchor=anchor, level_clock=walk.level_clock.replace(elapsed=elapsed))
 
 
 def _typical(margin: Float[Array, " goods"], target: Float[Array, " goods"]) -> Float[Array, ""]:
