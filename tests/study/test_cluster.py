@@ -60,9 +60,11 @@ def test_a_study_says_what_it_waits_for_and_how_to_resume(
 
 
 def test_a_market_is_sent_once_and_then_dropped(study_file, tmp_path, monkeypatch):
-    values = np.random.default_rng(0).uniform(1, 9, (5000, 3))
+    values = np.random.default_rng(0).uniform(1, 9, (1000, 3))
     np.savetxt(tmp_path / "bids.csv", values, delimiter=",", header="a,b,c", comments="")
-    file = study_file('"seats"', '{source = "bids.csv", cost = 1, supply = [0.1, 0.2]}')
+    text = 'markets = [{source = "bids.csv", cost = 1, supply = [0.1, 0.2]}]\n'
+    text += 'rounds = 9\nseed = [0, 1, 2, 3]\nruns = 2\nblock = 2\nsellers = [{name = "at-cost"}]'
+    file = study_file(text=text)
     sent, held = [], []
     submit, register = distributed.Client.submit, distributed.Client.register_plugin
 
