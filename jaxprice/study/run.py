@@ -113,9 +113,17 @@ class _Writer:
             except (InputError, ConvergenceError) as error:
                 self._fail(index, error)
                 continue
-            parts = workers.share(cell.market, market), workers.pack(self.plan.sellers[index])
-            shared = self.plan.sources, self.plan.stockout, block, self.manifest["float64"]
-            setup, goods = Setup(uuid.uuid4().hex, cell, *parts, *shared), len(market.goods)
+            setup = Setup(
+                key=uuid.uuid4().hex,
+                cell=cell,
+                market=workers.share(cell.market, market),
+                seller=workers.pack(self.plan.sellers[index]),
+                sources=self.plan.sources,
+                stockout=self.plan.stockout,
+                block=block,
+                float64=self.manifest["float64"],
+            )
+            goods = len(market.goods)
             each = max(goods, 8) * (cell.rounds + len(market.buyers.weights))
             size = block * max(1, min(_PIECE_WORK // each, _PIECE_CELLS // goods) // block)
             size = max(size, block * workers.devices)
