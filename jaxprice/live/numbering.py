@@ -25,7 +25,8 @@ def read_numbering(source: Source, rounds: int, options: dict[str, Any]) -> Numb
     """The numbers that a log of this many rounds skips and repeats. Labels show neither."""
     if not _may_be_numbered(source):
         return Numbering()
-    table = read_table(source, LogOptions(**options | {"header": True}))
+    options = options | {"header": True}
+    table = read_table(source, LogOptions(**options))
     if not (found := table.named({"quote"})):
         return Numbering()
     kinds = {fold(name.partition(".")[0]) for name in table.names[table.index_columns :] if name}
