@@ -237,7 +237,11 @@ class Descent(Record):
         scale = jnp.maximum(scale, 1e-4 * jnp.abs(walk.cost))  # Or float32 would lose the step.
         ticks = walk.clock.ticks  # Its power 3/4 is written with roots, which vectorize.
         step = GAIN * scale / (walk.size * jnp.sqrt(ticks * jnp.sqrt(ticks)))
-        return walk.replace(eta=eta, scale=scale, step=jnp.where(walk.proven.any(), step, 0))
+        # In the opening a sale must lift the price at once, and no wait may take it near cost.
+        seen = walk.seen.astype(step.dtype)
+        opening = jnp.where(seen > 0, margin / jnp.maximum(4 * seen * walk.target, walk.size), 0)
+        step = jnp.where(walk.proven.any(), step, opening)
+        return walk.replace(eta=eta, scale=scale, step=step)
 
 
 def _with_proof(walk: Walk, expected: Float[Array, " goods"]) -> Walk:
