@@ -13,7 +13,7 @@ import jaxprice as jp
 from benchmarks.harness import print_table
 from benchmarks.throughput import values
 from jaxprice.files.markets import open_market
-from jaxprice.sellers.schedule import magnitude
+from jaxprice.sellers.owel.schedule import magnitude
 
 HEADER = ["market", "d", "alpha", "cap", "certified", "refuted", "median buyers", "the paper's"]
 

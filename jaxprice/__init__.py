@@ -31,11 +31,11 @@ if TYPE_CHECKING:
     from jaxprice.live.audit import audit
     from jaxprice.live.shop import Shop
     from jaxprice.sellers.baselines import AtCost, FixedPolicy
-    from jaxprice.sellers.commit import LearnThenCommit
+    from jaxprice.sellers.learn_then_commit import LearnThenCommit
     from jaxprice.sellers.dual_descent import DualDescent
-    from jaxprice.sellers.interface import Observation, Offer, Plan, Seller
-    from jaxprice.sellers.owel import BunToPrice, OWel
-    from jaxprice.sellers.schedule import Schedule
+    from jaxprice.sellers.protocol import Observation, Offer, Plan, Seller
+    from jaxprice.sellers.owel.owel import BunToPrice, OWel
+    from jaxprice.sellers.owel.schedule import Schedule
     from jaxprice.study.results import load_study
     from jaxprice.study.run import run_study
 
@@ -116,11 +116,11 @@ _HOMES = {
     "live.audit": "audit",
     "live.shop": "Shop",
     "sellers.baselines": "AtCost FixedPolicy",
-    "sellers.commit": "LearnThenCommit",
+    "sellers.learn_then_commit": "LearnThenCommit",
     "sellers.dual_descent": "DualDescent",
-    "sellers.interface": "Observation Offer Plan Seller",
-    "sellers.owel": "BunToPrice OWel",
-    "sellers.schedule": "Schedule",
+    "sellers.protocol": "Observation Offer Plan Seller",
+    "sellers.owel.owel": "BunToPrice OWel",
+    "sellers.owel.schedule": "Schedule",
     "study.results": "load_study",
     "study.run": "run_study",
 }

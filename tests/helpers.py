@@ -8,7 +8,8 @@ from jax.extend.random import threefry_2x32
 import jaxprice as jp
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 
 
 def random_market(seed=0, types=40, goods=3, supply=0.2, **buyers):
@@ -47,7 +48,7 @@ class Textbook:
 
 def last_states(market, seller, rounds, runs, seed=0, cohort=1, stock=None, halts=False):
     """The state in which the engine leaves each of these runs."""
-    driven = adopt(seller)
+    driven = as_seller(seller)
     job = make_job(market, driven, make_plan(driven, rounds, cohort, stock), seed)
     job = job.replace(halts=halts)
     return run_blocks(job, np.asarray(runs), [rounds], lambda block, _: block.runs.state).last

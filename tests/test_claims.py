@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import jaxprice as jp
-from jaxprice.sellers.scheduled import Steady
+from jaxprice.sellers.owel.paper_steps import Steady
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market, watch
 

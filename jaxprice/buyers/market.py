@@ -101,6 +101,14 @@ class Market(Record):
             terms = terms.replace(max_value=np.asarray(ceiling), is_ceiling=is_ceiling)
         return self.replace(terms=terms)
 
+    def require_schedule_exists(self) -> None:
+        """Refuse buyers whom the paper's theorems do not cover."""
+        if not (self.terms.unit_demand or self.buyers.strongly_concave):
+            raise InputError(
+                f"{type(self.buyers).__name__} valuations are not strongly concave, so the paper "
+                "has no schedule for them. Leave it out, and run on a budget of rounds."
+            )
+
     def require_noise_fits(self, noise: Noise) -> None:
         """Refuse a kind of price noise that these buyers cannot be given."""
         require_noise_fits(noise, self.terms)

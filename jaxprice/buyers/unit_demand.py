@@ -14,6 +14,7 @@ from jaxprice.buyers.sample import Sample, is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import is_traced
 
 Ties: TypeAlias = Literal["first", "last", "random"]
 Indifferent: TypeAlias = Literal["buys", "leaves"]
@@ -87,14 +88,18 @@ class UnitDemand(Record):
             return "values of 0 and buyers who leave when indifferent"
         return None
 
+    def slim(self) -> Self:
+        """The buyers without what only evaluation needs."""
+        return self.replace(population=self.population.slim(), goods=None)
+
     def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
         """The buyers as the engine holds them: values less `origin`, with -inf for never.
 
         Under noise each row is also lowered by its best entry, the `level`. Tied favourites then
         sit at 0, where float32 keeps even the faintest noise.
         """
-        if self.sampled:
-            return self.replace(population=self.population.slim(), goods=None)
+        if self.sampled or is_traced(self.values, origin):
+            return self.slim()
         gains = self.values - origin
         gains[np.abs(gains) <= TIE_TOLERANCE * np.abs(origin)] = 0.0
         gains[np.isnan(gains)] = -np.inf
@@ -113,7 +118,7 @@ class UnitDemand(Record):
         self, buyer: Any, origin: Float[Array, " goods"]
     ) -> tuple[Float[Array, " goods"], Float[Array, ""]]:
         """One arrival's gains and level, as `measured_from` describes them."""
-        if self.sampled:
+        if not isinstance(buyer, tuple):
             gains, spare = (
                 jnp.where(jnp.isnan(buyer), -jnp.inf, buyer - origin),
                 padded(len(buyer)) - len(buyer),

@@ -4,16 +4,20 @@ import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError, suggest
+from jaxprice.core.tracing import is_traced
 
 
 def array(name: str, given: Any) -> Float[np.ndarray, "..."]:
-    """A float64 copy of `given`."""
+    """A float64 copy of `given`. Traced numbers stay traced, and only their shape is checked."""
     try:
+        if is_traced(given):
+            return jnp.asarray(given, float)  # type: ignore[return-value]
         if given is None or isinstance(given, str | bytes) or np.iscomplexobj(given):
             raise TypeError
         return np.array(given, dtype=np.float64, order="C")
@@ -26,6 +30,8 @@ def array(name: str, given: Any) -> Float[np.ndarray, "..."]:
 def number(name: str, given: Any, *, above: float = 0.0, below: float = np.inf) -> float:
     """One finite number strictly between two limits."""
     found = array(name, given)
+    if is_traced(found) and not found.ndim:
+        return found  # type: ignore[return-value]
     if found.ndim or isinstance(given, bool) or not above < found < below:
         span = f"above {above:g}" if below == np.inf else f"between {above:g} and {below:g}"
         span = "" if above == -np.inf else f" {span}"
@@ -89,6 +95,8 @@ def per_good(name: str, given: Any, goods: Sequence[str]) -> Float[np.ndarray, "
             f"{name} has {size} numbers but there are {len(goods)} goods. "
             "Give one number for all, or one for each good."
         )
+    if is_traced(found):
+        return jnp.broadcast_to(found, len(goods))  # type: ignore[return-value]
     each = np.broadcast_to(found, len(goods)).copy()
     if (bad := np.flatnonzero(~np.isfinite(each) | (each < 0))).size:
         whose = f' of "{goods[bad[0]]}"' if found.ndim else ""

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
 from jaxprice.core import checks, fastmath
+from jaxprice.core.errors import InputError
 
 Words: TypeAlias = tuple[UInt32[Array, "*batch"], UInt32[Array, "*batch"]]
 
@@ -26,6 +27,7 @@ class Stream(enum.IntEnum):
 
     BUYERS = 0
     NOISE = 1
+    SELLER = 2
 
 
 def seed_words(seed: Any) -> UInt32[np.ndarray, "2"]:
@@ -48,9 +50,29 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def stream_keys(seed: Any, stage: int = 0) -> UInt32[np.ndarray, "streams 2"]:
     """The cipher key of each stream. A run with several stages meets fresh buyers in each."""
-    high, low = seed_words(seed)[:, None]
+    return _streams(seed_words(seed), stage)
+
+
+def streams_of(key: PRNGKeyArray) -> UInt32[Array, "streams 2"]:
+    """The same from a JAX key. `jax.random.key(seed)` gives the streams of that seed."""
+    try:
+        data = jax.random.key_data(key)
+    except TypeError:
+        raise InputError(f"key must be a JAX key, such as jax.random.key(0); got {key!r:.60}.") from None
+    if data.ndim != 1:
+        raise InputError("key must be one key. Use jax.vmap for several.")
+    return _streams(data if len(data) == 2 else jax.random.bits(key, (2,), jnp.uint32), 0)
+
+
+def _streams(seed: UInt32[Any, "2"], stage: int) -> UInt32[Any, "streams 2"]:
     streams: Any = np.array(list(Stream), np.uint32)
-    return np.stack(threefry((high, low), (streams, streams * 0 + np.uint32(stage))), axis=-1)
+    keys = threefry((seed[:1], seed[1:]), (streams, streams * 0 + np.uint32(stage)))
+    return (np if isinstance(seed, np.ndarray) else jnp).stack(keys, axis=-1)
+
+
+def seller_key(keys: UInt32[Array, "streams 2"], run: UInt32[Array, ""]) -> PRNGKeyArray:
+    """The key that a run's seller gets as `plan.key`."""
+    return as_key(words(keys[Stream.SELLER], run, jnp.uint32(0)))
 
 
 def words(
@@ -94,3 +116,8 @@ def below(bits: UInt32[Array, "*batch"], size: int) -> Int[Array, "*batch"]:
 def as_key(source: Words) -> Array:
     """The words as a key for `jax.random`."""
     return jax.random.wrap_key_data(jnp.stack(source, axis=-1), impl="threefry2x32")
+
+
+def is_key(array: Any) -> bool:
+    """Whether an array, or a dtype, is of JAX's random keys."""
+    return jax.dtypes.issubdtype(getattr(array, "dtype", array), jax.dtypes.prng_key)

@@ -13,9 +13,11 @@ from jaxprice.core import checks, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import is_traced, numpy_for
 
 Noise: TypeAlias = Literal["none", "gumbel", "markup"]
 NOISES = get_args(Noise)
+_HUGE = 1e30  # Past this, sums of prices could overflow float32.
 
 
 class Policy(Record):
@@ -42,6 +44,10 @@ class Policy(Record):
             raise TypeError("This is a single policy. Index its `prices` instead.")
         eta = np.broadcast_to(self.eta, self.prices.shape[:-1])
         return self.replace(prices=self.prices[index], eta=eta[index])
+
+    def above(self, base: Float[AnyArray, " goods"]) -> Self:
+        """The policy whose prices are these margins over `base`."""
+        return self.replace(prices=self.prices + base.reshape((1,) * (self.prices.ndim - 1) + (-1,)))
 
     def draw(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
@@ -87,26 +93,34 @@ def checked(policy: Any, terms: Terms) -> Policy:
     if not isinstance(policy, Policy):
         policy = Policy(policy)
     prices, eta = checks.array("prices", policy.prices), checks.array("eta", policy.eta)
-    goods = len(terms.goods)
+    goods, xp = len(terms.cost), numpy_for(prices, eta)
     if prices.ndim == 0:
-        prices = np.full(goods, prices)
+        prices = xp.full(goods, prices)
     if prices.shape[-1] != goods:
         raise InputError(
             f"The policy has {prices.shape[-1]} prices but there are {goods} goods. "
             "Give one price for each good."
         )
-    if not np.all(prices > -np.inf):
-        raise InputError("A price is NaN or -inf. Use inf to keep a good off the shelf.")
-    if np.any(np.isfinite(prices) & (np.abs(prices) > 1e30)) or np.any(eta > 1e30):
-        raise InputError("A price or eta is above 1e30. Use inf to keep a good off the shelf.")
     if eta.shape not in ((), prices.shape[:-1]):
         raise InputError(f"eta has shape {eta.shape}. Give one number, or one for each policy.")
-    if policy.noise == "none" and eta.any():
-        raise InputError('eta has no meaning without noise. Set noise to "markup" or "gumbel".')
-    if policy.noise != "none" and not np.all(np.isfinite(eta) & (eta > 0)):
-        raise InputError(f'{policy.noise} noise needs a finite eta above 0, or use noise "none".')
+    _require_sane(policy.noise, prices, eta)
     require_noise_fits(policy.noise, terms)
-    return policy.replace(prices=prices, eta=np.broadcast_to(eta, prices.shape[:-1]))
+    return policy.replace(prices=prices, eta=xp.broadcast_to(eta, prices.shape[:-1]))
+
+
+def _require_sane(noise: Noise, prices: AnyArray, eta: AnyArray) -> None:
+    if not is_traced(prices):
+        if not np.all(prices > -np.inf):
+            raise InputError("A price is NaN or -inf. Use inf to keep a good off the shelf.")
+        if np.any(np.isfinite(prices) & (np.abs(prices) > _HUGE)):
+            raise InputError("A price is above 1e30. Use inf to keep a good off the shelf.")
+    if not is_traced(eta):
+        if noise == "none" and eta.any():
+            raise InputError('eta has no meaning without noise. Set noise to "markup" or "gumbel".')
+        if noise != "none" and not np.all((eta > 0) & (eta <= _HUGE)):
+            raise InputError(
+                f'{noise} noise needs a finite eta above 0 and under 1e30, or use noise "none".'
+            )
 
 
 def require_noise_fits(noise: Noise, terms: Terms) -> None:

@@ -1,13 +1,10 @@
 """Frozen pytrees: numbers are leaves, and sizes and choices are static."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
-
-T = TypeVar("T")
 
 # A record holds float64 NumPy arrays on the host, and JAX arrays inside the engine.
 if TYPE_CHECKING:
@@ -26,13 +23,3 @@ class Record(eqx.Module):
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
         return copy
-
-
-def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over every leaf of two pytrees."""
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
-
-
-def when(condition: Any, action: Callable[[T], T], state: T) -> T:
-    """Apply `action` if the condition holds. One that all runs share stays a real branch."""
-    return jax.lax.cond(condition, lambda: action(state), lambda: state)

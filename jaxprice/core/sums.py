@@ -23,7 +23,7 @@ class Sum(Record):
     @classmethod
     def of(cls, number: Float[np.ndarray, "*shape"]) -> Self:
         """A float64 number, split so that none of it is lost in float32."""
-        high = number.astype(np.float32).astype(np.float64)
+        high = number.astype(np.float32).astype(number.dtype)
         return cls(high, number - high)
 
     def add(self, term: Float[Array, "*shape"]) -> Self:

@@ -9,15 +9,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
 from jaxprice.buyers.oracle import UNSOLVED
+from jaxprice.core.draws import is_key
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
+from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
 from jaxprice.engine.program import Program, local_devices, threads
-from jaxprice.engine.rounds import Block
+from jaxprice.engine.loop import Block
 
 CHUNK_SECONDS = 0.25
 _CPU_CELLS = 2**14  # Runs times places times goods in a block that stays in a core's cache.
@@ -34,6 +37,8 @@ class Readings:
     """From every run at the last stop: leaves have a leading axis of runs."""
     history: PyTree
     """From the first few runs at every stop: leaves have leading axes of stops and runs."""
+    extra: PyTree = None
+    """What `read_last` read."""
 
 
 def largest_block(cohort: int, goods: int, device: Any) -> int:
@@ -62,7 +67,7 @@ def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> It
         while True:
             until, started = min(stop, done + steps * cohort), time.perf_counter()
             block, policy = program.advance(block, until)
-            if job.may_fail and np.any(block.runs.failed):
+            if job.stall.may_fail and np.any(block.runs.failed):
                 raise ConvergenceError(UNSOLVED)
             rate = max(until - done, cohort) / cohort / (time.perf_counter() - started)
             steps, done = max(1, min(16 * steps, int(rate * CHUNK_SECONDS))), until
@@ -78,14 +83,17 @@ def run_blocks(
     stops: Sequence[int],
     read: Reader,
     *,
-    own: PyTree = None,
+    read_last: Reader | None = None,
+    own: Own | None = None,
     watched: int = 0,
     each: int | None = None,
     report: Callable[[int], None] = lambda rounds: None,
 ) -> Readings:
     """Take the runs numbered `ids` through the job. The first `watched` are read at every stop.
 
-    `each` is the number of runs in a block on each device.
+    Args:
+        read_last: What else to read from every run, at the end only.
+        each: The number of runs in a block on each device.
     """
     devices = local_devices()
     lanes = threads(devices)
@@ -99,7 +107,7 @@ def run_blocks(
         rows = np.minimum(np.arange(first, first + size), len(ids) - 1)
         return program.begin(ids[rows].astype(np.uint32), jax.tree.map(lambda a: a[rows], own))
 
-    def run(first: int) -> list[PyTree]:
+    def run(first: int) -> tuple[list[PyTree], PyTree]:
         real, readings, done = min(size, len(ids) - first), [], 0
         wanted = stops if first < watched else stops[-1:]
         for block, policy, at_stop in chunks(program, begin(first), job, wanted):
@@ -108,25 +116,32 @@ def run_blocks(
             if cancelled.is_set():
                 break
             if at_stop:
-                readings.append(jax.tree.map(lambda a: np.asarray(a)[:real], read(block, policy)))
-        return readings
+                readings.append(_on_host(read(block, policy), real))
+        return readings, read_last and _on_host(read_last(block, policy), real)
 
     program.advance(begin(0), 0)  # Compile once, before the threads ask for it together.
     with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
         try:
-            parts = list(pool.map(_with_settings(run), range(0, len(ids), size)))
+            done = list(pool.map(_with_settings(run), range(0, len(ids), size)))
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
-    last = _join(np.concatenate, [part[-1] for part in parts])
+    parts, extras = zip(*done, strict=True)
+    last, extra = (_join(np.concatenate, trees) for trees in ([p[-1] for p in parts], extras))
     if not watched:
-        return Readings(last, None)
+        return Readings(last, None, extra)
     stacks = [_join(np.stack, part) for part in parts[: math.ceil(watched / size)]]
-    return Readings(last, _join(lambda each: np.concatenate(each, axis=1)[:, :watched], stacks))
+    history = _join(lambda each: np.concatenate(each, axis=1)[:, :watched], stacks)
+    return Readings(last, history, extra)
+
+
+def _on_host(tree: PyTree, runs: int) -> PyTree:
+    """The first runs of each leaf, in NumPy. Random keys have no NumPy form."""
+    return jax.tree.map(lambda leaf: leaf[:runs] if is_key(leaf) else np.asarray(leaf)[:runs], tree)
 
 
 def _join(join: Callable[[Any], np.ndarray], trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: join(leaves), *trees)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves) if is_key(leaves[0]) else join(leaves), *trees)
 
 
 def _with_settings(function: Callable[[int], Any]) -> Callable[[int], Any]:

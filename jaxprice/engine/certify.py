@@ -11,21 +11,24 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.core import checks, compiling, limits
+from jaxprice.core import checks, compiling, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.engine import rounding
 from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.certificate import Certificate
 from jaxprice.engine.job import make_job
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, watched_runs
 from jaxprice.sellers import attempts
-from jaxprice.sellers.base import BaseSeller, adopt, make_plan
+from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.baselines import AtCost, FixedPolicy
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.examiner import Examiner, Verdict, verdict
-from jaxprice.sellers.interface import Seller
+from jaxprice.sellers.protocol import Seller
 
 _BLOCK = 8  # Small blocks let runs drop out without compiling again for each count that is left.
 
@@ -63,7 +66,7 @@ def certify(
     cap = checks.count("rounds", rounds, least=2, most=limits.ROUNDS)
     runs, terms = checks.count("runs", runs, most=limits.RUNS), market.terms
     watched_runs(runs, 1, 4 * len(market.goods))
-    driven, first = adopt(seller), attempts.first_size(cap)
+    driven, first = as_seller(seller), attempts.first_size(cap)
     plan = make_plan(driven, cap, cohort).replace(alpha=np.asarray(alpha))
 
     size, used, eta, loss = np.full(runs, first), np.zeros(runs, int), *np.zeros((2, runs))
@@ -114,7 +117,7 @@ class _Trial:
     market: Market
     precise: Market
     """The same market, for use in float64."""
-    seller: BaseSeller
+    seller: AbstractSeller
     plan: Any
     seed: int
     block: int
@@ -136,9 +139,10 @@ class _Trial:
         fixed = isinstance(self.seller, FixedPolicy | AtCost)
         with compiling.exactly() if fixed else contextlib.nullcontext():
             market = self.precise if fixed else self.market
-            job = make_job(market, self.seller, plan, self.seed, stage=2 * attempt)
+            keys = draws.stream_keys(self.seed, 2 * attempt)
+            job = make_job(market, self.seller, plan, keys, shares=False)
             stops = [int(job.plan.rounds)]
-            learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=aim, **settings)
+            learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=Own(aim), **settings)
         policy = real_policy(learned.last, job)
         if np.any(policy.eta < 0):
             raise InputError("The seller recommends a negative eta. Keep it at 0 or more.")
@@ -146,11 +150,12 @@ class _Trial:
 
         def examine(rows: slice, prices: Float[np.ndarray, " goods"] | None) -> Any:
             origin = None if prices is None else np.where(np.isfinite(prices), prices, terms.cost)
-            examiner = Examiner(policy.noise, origin)
-            job = make_job(self.precise, examiner, plan, self.seed, stage=2 * attempt + 1)
+            keys = draws.stream_keys(self.seed, 2 * attempt + 1)
+            job = make_job(self.precise, Examiner(policy[0], guess[0], origin), plan, keys, shares=False)
             if prices is not None and not market.buyers.sampled:
-                job = job.replace(buyers=rounding.facing(market.buyers, prices, policy.noise))
-            own = policy[rows].replace(prices=policy.prices[rows] - job.terms.origin), guess[rows]
+                buyers_facing = rounding.facing(market.buyers, prices, policy.noise)
+                job = job.replace(stall=job.stall.replace(buyers=buyers_facing))
+            own = Own(seller=Examiner(policy[rows].above(-job.terms.origin), guess[rows]))
             return run_blocks(job, ids[rows], [buyers], _read_state, own=own, **settings).last
 
         with compiling.exactly():

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.core import checks, limits
+from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.engine.blocks import run_blocks
+from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import make_job
 from jaxprice.engine.learned import run_table
 from jaxprice.engine.progress import progress_bar
@@ -20,9 +21,9 @@ from jaxprice.engine.recording import real_policy, watched_runs
 from jaxprice.engine.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.evaluation.bundles import require_inducible
 from jaxprice.evaluation.scoring import score, size_for_policies
-from jaxprice.sellers.base import make_plan
-from jaxprice.sellers.owel import BunToPrice
-from jaxprice.sellers.schedule import Schedule
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.owel.owel import BunToPrice
+from jaxprice.sellers.owel.schedule import Schedule
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,14 +115,14 @@ def induce(
     seller = BunToPrice(noise=noise, eta=eta, restarts=restarts, schedule=schedule)
     smallest = rows.min(0, where=rows > 0, initial=np.inf).clip(max=market.terms.bundles.upper)
     market = market.with_terms(np.zeros_like(smallest), smallest)
-    job = make_job(market, seller, make_plan(seller, rounds, cohort), seed)
-    job = job.replace(withdraws=not rows.all())
+    job = make_job(market, seller, make_plan(seller, rounds, cohort), draws.stream_keys(seed), shares=False)
+    job = job.replace(stall=job.stall.replace(withdraws=not rows.all()))
     for index, row in enumerate(rows):
         label = f"target {index + 1}" if wanted.ndim > 1 else "this target"
-        require_inducible(market, row, job.noise, label)
+        require_inducible(market, row, job.seller.noise, label)
 
     rounds, ids = int(job.plan.rounds), np.tile(np.arange(runs), len(rows))
-    own = np.repeat(rows, runs, axis=0)
+    own = Own(supply=np.repeat(rows, runs, axis=0))
     with progress_bar(len(ids) * rounds, progress) as report:
         found = run_blocks(
             job, ids, [rounds], lambda _, policy: policy, own=own, report=report

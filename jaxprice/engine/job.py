@@ -2,86 +2,65 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Bool, UInt32
+from jaxtyping import UInt32
 
 from jaxprice.buyers.market import Market
-from jaxprice.core import draws
-from jaxprice.core.policy import Noise
+from jaxprice.core import checks, limits
 from jaxprice.core.record import AnyArray, Record
-from jaxprice.core.staging import split
-from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
-from jaxprice.engine.schedules import require_schedule_exists
-from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.interface import Plan
+from jaxprice.engine.bound_seller import BoundSeller
+from jaxprice.engine.visit import Stall
+from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.protocol import Plan
 
 
 class Job(Record):
-    """A seller, buyers and a plan, with money counted from the seller's origin."""
+    """A seller at a stall, with money counted from the seller's origin."""
 
-    seller: BaseSeller
-    buyers: Any
-    terms: Terms
-    plan: Plan
+    seller: BoundSeller
+    stall: Stall
     keys: UInt32[AnyArray, "streams 2"]
-    offered: Bool[AnyArray, " goods"] | None
-    """The goods that are ever on the shelf. None when all are."""
-    stock: Sum | None
-    noise: Noise = eqx.field(static=True)
-    withdraws: bool = eqx.field(static=True)
-    """Whether an infinite price may stand for a good that is `offered`."""
-    halts: bool = eqx.field(static=True, default=False)
 
     @property
-    def may_fail(self) -> bool:
-        """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
-        if self.terms.unit_demand:
-            return False
-        return (
-            self.buyers.sampled
-            or not self.buyers.is_exact(self.terms.bundles)
-            or hasattr(self.buyers, "response")
-        )
+    def terms(self) -> Terms:
+        return self.seller.terms
+
+    @property
+    def plan(self) -> Plan:
+        return self.seller.plan
 
 
-def make_job(market: Market, seller: BaseSeller, plan: Plan, seed: Any, *, stage: int = 0) -> Job:
-    """Check that the parts fit together. This traces the seller, and compiles nothing."""
-    keys = draws.stream_keys(seed, stage)
-    origin = seller.origin(market.terms)
-    if not market.terms.unit_demand:
-        origin = np.zeros_like(origin)  # A divisible buyer's response needs the price itself.
-    terms = market.terms.measured_from(origin)
+def make_plan(seller: AbstractSeller, rounds: Any, cohort: Any = None, stock: Any = None) -> Plan:
+    """A plan from a user's arguments."""
+    rounds = checks.count("rounds", rounds, most=limits.ROUNDS)
+    cohort = seller.default_cohort(rounds) if cohort is None else cohort
+    cohort = checks.count("cohort", cohort, most=limits.COHORT)
+    return Plan(np.asarray(rounds, np.int32), cohort, stock)
+
+
+def make_job(
+    market: Market,
+    seller: AbstractSeller,
+    plan: Plan,
+    keys: UInt32[AnyArray, "streams 2"],
+    *,
+    shares: bool = True,
+    halts: bool = False,
+) -> Job:
+    """Check that the parts fit together. It compiles nothing, and takes traced numbers too.
+
+    Args:
+        shares: False if runs will have something of their `Own`.
+        halts: Whether selling ends when any good runs out.
+    """
     if getattr(seller, "schedule", None) is not None:
-        require_schedule_exists(market)
-    plan = seller.fit(terms, plan)
-    seller = seller.prepare(terms, plan)
-    # Names would only keep two markets of one shape from sharing a compilation.
-    terms = terms.replace(goods=())
-    form, arrays = split((seller, terms, plan))
-
-    def noises(arrays: list[Any]) -> Any:
-        seller, terms, plan = form.fill(arrays)
-        state = seller.init(terms, plan)
-        return seller.offer(state).policy, seller.recommend(state)
-
-    offer, recommendation = jax.eval_shape(noises, arrays)
-    for policy in (offer, recommendation):
-        market.require_noise_fits(policy.noise)
-    buyers = market.buyers
-    if terms.unit_demand:
-        buyers = buyers.measured_from(terms.origin, offer.noise != "none")
-    offered = (terms.supply if plan.stock is None else plan.stock) > 0
-    return Job(
-        seller,
-        buyers if terms.unit_demand else buyers.slim(),
-        terms,
-        plan,
-        keys,
-        None if offered.all() else offered,
-        None if plan.stock is None else Sum.of(plan.stock),
-        offer.noise,
-        seller.withdraws,
-    )
+        market.require_schedule_exists()
+    bound = BoundSeller.of(seller, market.terms, plan, shares=shares)
+    for noise in bound.layout.noises:
+        market.require_noise_fits(noise)
+    buyers = market.buyers.slim()
+    if market.terms.unit_demand:
+        buyers = market.buyers.measured_from(bound.terms.origin, bound.noise != "none")
+    stall = Stall.of(buyers, bound.terms, bound.plan.stock, bound.noise)
+    return Job(bound, stall.replace(withdraws=seller.withdraws, halts=halts), keys)

@@ -1,4 +1,4 @@
-"""The loop of `rounds`, compiled for the devices at hand."""
+"""The loop, compiled for the devices at hand."""
 
 import functools
 import os
@@ -8,17 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree, UInt32
+from jaxtyping import UInt32
 
 from jaxprice.core import compiling
 from jaxprice.core.policy import Policy
 from jaxprice.core.staging import Form, split
-from jaxprice.engine import rounds
+from jaxprice.engine import loop
+from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
-from jaxprice.engine.rounds import Block
+from jaxprice.engine.loop import Block
 
 _EACH, _SHARED = PartitionSpec("runs"), PartitionSpec()
-_BLOCK = Block(_EACH, _EACH, _SHARED, _SHARED)  # type: ignore[arg-type]
+_BLOCK = Block(_EACH, _EACH, _SHARED)  # type: ignore[arg-type]
 
 
 def local_devices() -> tuple[Any, ...]:
@@ -51,7 +52,7 @@ class Program:
         """A stored block, on the devices that `like` is on."""
         return jax.tree.map(lambda leaf, model: jax.device_put(leaf, model.sharding), block, like)
 
-    def begin(self, ids: UInt32[np.ndarray, " runs"], own: PyTree) -> Block:
+    def begin(self, ids: UInt32[np.ndarray, " runs"], own: Own | None = None) -> Block:
         return self._begin(self._arrays, ids, own)
 
     def advance(self, block: Block, stop: int) -> tuple[Block, Policy]:
@@ -74,6 +75,6 @@ def _compiled(form: Form, devices: tuple[Any, ...]) -> tuple[Callable[..., Any],
         return compiling.jit(filled, devices[0].platform)
 
     return (
-        compile_(rounds.begin, (_EACH, _EACH), _BLOCK),
-        compile_(rounds.advance, (_BLOCK, _SHARED), (_BLOCK, _EACH)),
+        compile_(loop.begin, (_EACH, _EACH), _BLOCK),
+        compile_(loop.advance, (_BLOCK, _SHARED), (_BLOCK, _EACH)),
     )

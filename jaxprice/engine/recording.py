@@ -42,11 +42,11 @@ def real_policy(policy: Policy, job: Job) -> Policy:
     prices, eta = np.asarray(policy.prices, np.float64), np.asarray(policy.eta, np.float64)
     if eta.shape != prices.shape[:-1]:
         raise InputError("A seller must recommend one policy, with one number for eta.")
-    if job.offered is not None:
-        prices = np.where(job.offered, prices, np.inf)
+    if job.stall.offered is not None:
+        prices = np.where(job.stall.offered, prices, np.inf)
     if not (np.all(prices > -np.inf) and np.all(np.isfinite(eta))):
         raise ConvergenceError(
             "The seller's prices became NaN or infinite. Lower its learning rate, or check its "
             "update for a division by zero."
         )
-    return policy.replace(prices=prices + job.terms.origin, eta=eta)
+    return policy.replace(prices=prices, eta=eta).above(job.terms.origin)

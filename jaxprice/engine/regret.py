@@ -15,7 +15,7 @@ from jaxprice.core.policy import Policy
 from jaxprice.engine.sell import Stockout, sell
 from jaxprice.engine.summary import Grid, Summary, mean_amount
 from jaxprice.evaluation.intervals import Interval, dominates, growth_exponent, interval
-from jaxprice.sellers.interface import Seller
+from jaxprice.sellers.protocol import Seller
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

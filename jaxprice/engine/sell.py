@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.core import checks, limits
+from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import note
 from jaxprice.core.policy import Policy
 from jaxprice.engine.blocks import run_blocks
@@ -14,10 +14,11 @@ from jaxprice.engine.job import Job, make_job
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.engine.sale import Sale, Totals
-from jaxprice.engine.stock import opening_stock
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.stock import opening_stock, usable_stock
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.interface import Seller
+from jaxprice.sellers.protocol import Seller
 
 Stockout: TypeAlias = Literal["withdraw", "halt"]
 
@@ -85,7 +86,7 @@ def sale_job(
 ) -> Job:
     """The job of selling a stock, with a note on any good that the horizon leaves none of."""
     halts = checks.choice("stockout", stockout, get_args(Stockout)) == "halt"
-    driven = adopt(seller)
+    driven = as_seller(seller)
     horizon = checks.count("horizon", horizon, most=limits.ROUNDS)
     stock = opening_stock(market.terms, horizon)
     if (short := np.flatnonzero((stock == 0) & (market.supply > 0))).size:
@@ -95,7 +96,5 @@ def sale_job(
             f"{others}, so none is sold, though the bound counts it. A horizon of "
             f"{np.ceil(1 / market.supply[short].min()):,.0f} gives every good a unit."
         )
-    # Stock beyond twice what all the buyers could take says nothing more, and could overflow.
-    stock = np.minimum(stock, 2 * horizon * market.terms.bundles.upper)
-    plan = make_plan(driven, horizon, cohort, stock)
-    return make_job(market, driven, plan, seed).replace(halts=halts)
+    plan = make_plan(driven, horizon, cohort, usable_stock(market.terms, horizon))
+    return make_job(market, driven, plan, draws.stream_keys(seed), halts=halts)

@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.core import checks, limits
+from jaxprice.core import checks, draws, limits
 from jaxprice.core.policy import Policy
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job
@@ -15,9 +15,10 @@ from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.engine.result import Result
 from jaxprice.evaluation.optimum import Objective, optimum
 from jaxprice.evaluation.profit import degree_of
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.interface import Seller
+from jaxprice.sellers.protocol import Seller
 
 
 def simulate(
@@ -50,13 +51,13 @@ def simulate(
     """
     require_market(market)
     seller = DualDescent() if seller is None else seller
-    driven = adopt(seller)
+    driven = as_seller(seller)
     runs = checks.count("runs", runs, most=limits.RUNS)
     plan, faced = make_plan(driven, rounds, cohort), market
     if checks.choice("objective", objective, get_args(Objective)) == "profit":
         optimum(market, objective="profit")  # It refuses a market where the reduction fails.
         faced = market.with_terms(market.cost / degree_of(market), market.supply)
-    job = make_job(faced, driven, plan, seed)
+    job = make_job(faced, driven, plan, draws.stream_keys(seed))
     rounds = int(job.plan.rounds)
     stops = recorded_rounds(record, rounds)
     watched = watched_runs(runs, len(stops), len(market.goods))

@@ -3,13 +3,16 @@
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import numpy_for
+
+EMPTIED = 0.999
+"""A solver stops a hair inside its cap, and must still be able to empty the shelf."""
 
 
 class Books(Record):
@@ -38,26 +41,45 @@ class Books(Record):
 
     def enter(
         self,
-        bought: Float[Array, " goods"],
-        posted: Float[Array, " goods"],
-        worth: Float[Array, ""],
-        available: Float[Array, " goods"],
-        served: Bool[Array, ""],
+        bought: Float[Array, "buyers goods"],
+        posted: Float[Array, "buyers goods"],
+        worth: Float[Array, " buyers"],
+        served: Bool[Array, " buyers"],
     ) -> Self:
-        """The books after one buyer."""
-        # A solver stops a hair inside its cap, and must still be able to empty the shelf.
-        emptied = (bought > 0) & (bought >= 0.999 * available)
+        """The books after some buyers."""
+        count = served.sum(dtype=jnp.int32)
         return self.replace(
-            sold=self.sold.add(bought),
-            worth=self.worth.add(worth),
+            sold=self.sold.add(bought.sum(0)),
+            worth=self.worth.add(worth.sum()),
             paid=self.paid.add((posted * bought).sum()),
-            gone=self.gone | emptied,
-            lasted=self.lasted + (served & ~self.gone).astype(jnp.int32),
-            served=self.served + served.astype(jnp.int32),
+            lasted=self.lasted + jnp.where(self.gone, 0, count),
+            served=self.served + count,
         )
 
+    def emptied(self, bought: Float[Array, " goods"], available: Float[Array, " goods"]) -> Self:
+        """The books once what this purchase used up has left the shelf."""
+        return self.replace(gone=self.gone | ((bought > 0) & (bought >= EMPTIED * available)))
 
-def opening_stock(terms: Terms, horizon: int) -> Float[np.ndarray, " goods"]:
+    def welfare(self, terms: Terms) -> Float[Array, "*runs"]:
+        """The value of all that was sold, less its cost."""
+        return self.worth.high - _dot(self.sold.high, terms.cost)
+
+    def profit(self, terms: Terms) -> Float[Array, "*runs"]:
+        """All that buyers paid, less the cost."""
+        return self.paid.high - _dot(self.sold.high, terms.cost)
+
+
+def _dot(sold: Float[Array, "*runs goods"], cost: Float[Array, " goods"]) -> Float[Array, "*runs"]:
+    return jnp.dot(sold, cost, precision="highest")
+
+
+def opening_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
     """`horizon` times the supply, in whole units if the goods are indivisible."""
-    stock = horizon * terms.supply
-    return np.floor(stock * (1 + 1e-14)) if terms.unit_demand else stock
+    stock, xp = horizon * terms.supply, numpy_for(terms.supply)
+    # A stock within rounding error of a whole number is that number.
+    return xp.floor(stock * (1 + 4 * xp.finfo(stock.dtype).eps)) if terms.unit_demand else stock
+
+
+def usable_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
+    """The stock, up to twice what all buyers could take. More says nothing, and could overflow."""
+    return numpy_for(terms).minimum(opening_stock(terms, horizon), 2 * horizon * terms.bundles.upper)

@@ -1,17 +1,23 @@
-"""One buyer's visit: her draws, the prices she sees, and what she takes."""
+"""The buyers' side of a step: who arrives, the prices that each sees, and what each takes."""
 
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float, UInt32
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprice.buyers.oracle import purchase
 from jaxprice.buyers.unit_demand import padded
 from jaxprice.core import draws
-from jaxprice.core.policy import Policy, convert_shift, shocks
-from jaxprice.core.record import Record
-from jaxprice.engine.job import Job
+from jaxprice.core.policy import Noise, Policy, convert_shift, shocks
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.sums import Sum
+from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import is_traced
+from jaxprice.engine.stock import Books
+from jaxprice.sellers.protocol import Observation
 
 
 class Lot(Record):
@@ -34,72 +40,126 @@ class Arrival(Record):
 class Visit(Record):
     """What happened in a round."""
 
-    posted: Float[Array, " goods"]
-    shift: Float[Array, ""]
-    bought: Float[Array, " goods"]
-    on_shelf: Bool[Array, " goods"]
-    served: Bool[Array, ""]
-    worth: Float[Array, ""]
+    posted: Float[Array, "*cohort goods"]
+    shift: Float[Array, "*cohort"]
+    bought: Float[Array, "*cohort goods"]
+    on_shelf: Bool[Array, "*cohort goods"]
+    served: Bool[Array, "*cohort"]
+    worth: Float[Array, "*cohort"]
     """The value of the purchase, less the origin. It goes to the books and never to the seller."""
 
-
-def draw_lot(job: Job, run: UInt32[Array, ""], round_: UInt32[Array, ""]) -> Lot:
-    """Run the cipher for one round of one run."""
-    buyer, noise = (draws.words(key, run, round_) for key in job.keys)
-    return Lot(
-        job.buyers.population.locate(buyer),
-        buyer if getattr(job.buyers, "ties", None) == "random" else None,
-        None if job.noise == "none" else noise,
-    )
+    def observed(
+        self, tag: PyTree, stock_left: Float[Array, " goods"] | None, rounds_left: Int[Array, ""]
+    ) -> Observation:
+        """What the seller may see of a cohort's visits."""
+        seen = self.posted, self.bought, self.served, self.on_shelf, self.shift
+        return Observation(*seen, tag, stock_left, rounds_left)
 
 
-def arrive(job: Job, lot: Lot) -> Arrival:
-    """Spread a lot over the goods."""
-    source = lot.noise_words or (jnp.uint32(0), jnp.uint32(0))
-    noise = shocks(job.noise, source, padded(len(job.terms.cost)))
-    return Arrival(job.buyers.population.fetch(lot.place), lot.buyer_words, *noise)
+class Stall(Record):
+    """Where buyers meet prices. Its methods are for one buyer, and know nothing of the seller."""
 
+    buyers: Any
+    terms: Terms
+    offered: Bool[AnyArray, " goods"] | None
+    """The goods that are ever on the shelf. None when all are."""
+    stock: Sum | None
+    noise: Noise = eqx.field(static=True)
+    withdraws: bool = eqx.field(static=True, default=True)
+    """Whether an infinite price may stand for a good that is `offered`."""
+    halts: bool = eqx.field(static=True, default=False)
 
-def visit(
-    job: Job,
-    arrival: Arrival,
-    policy: Policy,
-    served: Bool[Array, ""],
-    available: Float[Array, " goods"] | None,
-) -> Visit:
-    """Post the policy's prices to one buyer, who can take no more than is `available`."""
-    terms = job.terms
-    on_shelf = policy.prices != jnp.inf if job.withdraws else jnp.ones(len(terms.cost), bool)
-    prices = policy.prices
-    for limit in (job.offered, None if available is None else available > 0):
-        if limit is not None:
-            on_shelf &= limit
-            prices = jnp.where(limit, prices, jnp.inf)
+    @classmethod
+    def of(cls, buyers: Any, terms: Terms, stock: Any, noise: Noise) -> Self:
+        offered = (terms.supply if stock is None else stock) > 0
+        always = not is_traced(offered) and offered.all()
+        opening = None if stock is None else Sum.of(stock)
+        return cls(buyers, terms, None if always else offered, opening, noise)
 
-    if terms.unit_demand:
-        posted, bought, worth = _take_one(job, arrival, policy.replace(prices=prices))
-    else:
-        upper = terms.bundles.upper
-        upper = upper if available is None else jnp.minimum(upper, available)
-        posted, bundles = prices, terms.bundles.replace(upper=upper)
-        bought, worth = purchase(job.buyers, bundles, prices, arrival.buyer, on_shelf)
-    shift = (
-        convert_shift(posted, on_shelf, terms.origin) if job.noise == "gumbel" else jnp.zeros(())
-    )
-    posted = jnp.where(on_shelf, posted + shift, terms.max_value - terms.origin)
-    return Visit(
-        posted, shift, jnp.where(served, bought, 0), on_shelf, served, jnp.where(served, worth, 0)
-    )
+    @property
+    def may_fail(self) -> bool:
+        """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
+        if self.terms.unit_demand:
+            return False
+        return (
+            self.buyers.sampled
+            or not self.buyers.is_exact(self.terms.bundles)
+            or hasattr(self.buyers, "response")
+        )
 
+    def lot(self, buyer_words: draws.Words, noise_words: draws.Words) -> Lot:
+        return Lot(
+            self.buyers.population.locate(buyer_words),
+            buyer_words if getattr(self.buyers, "ties", None) == "random" else None,
+            None if self.noise == "none" else noise_words,
+        )
 
-def _take_one(
-    job: Job, arrival: Arrival, policy: Policy
-) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
-    gains, level = job.buyers.gains_of(arrival.buyer, job.terms.origin)
-    noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
-    # She chooses before Convert's shift, which changes no choice and would cost a reduction.
-    goods = len(policy.prices)
-    utility = gains - jnp.pad(policy.prices, (0, len(gains) - goods)) - noise
-    bought = job.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)[:goods]
-    posted = policy.prices + (noise[:goods] - outside_noise)
-    return posted, bought, jnp.where(bought > 0, gains[:goods] + level, 0).sum()
+    def arrive(self, lot: Lot) -> Arrival:
+        """Spread a lot over the goods."""
+        source = lot.noise_words or (jnp.uint32(0), jnp.uint32(0))
+        noise = shocks(self.noise, source, padded(len(self.terms.cost)))
+        return Arrival(self.buyers.population.fetch(lot.place), lot.buyer_words, *noise)
+
+    def serve(
+        self, books: Books, arrivals: Arrival, policies: Policy, served: Bool[Array, " cohort"]
+    ) -> tuple[Books, Visit]:
+        """Serve one run's cohort, and keep its books."""
+        if self.stock is None:
+            visits = jax.vmap(self.visit)(arrivals, policies, served)
+            return books.enter(visits.bought, visits.posted, visits.worth, served), visits
+        # The places take their turns at the shelf, so that the last unit is sold only once.
+        return lax.scan(lambda books, place: self._turn(books, *place), books, (arrivals, policies, served))
+
+    def stock_left(self, books: Books) -> Float[Array, " goods"] | None:
+        return None if self.stock is None else books.available(self.stock, self.terms)
+
+    def visit(
+        self,
+        arrival: Arrival,
+        policy: Policy,
+        served: Bool[Array, ""],
+        available: Float[Array, " goods"] | None = None,
+    ) -> Visit:
+        """Post the policy's prices to one buyer, who can take no more than is `available`."""
+        terms, prices = self.terms, policy.prices
+        on_shelf = prices != jnp.inf if self.withdraws else jnp.ones(len(terms.cost), bool)
+        for limit in (self.offered, None if available is None else available > 0):
+            if limit is not None:
+                on_shelf &= limit
+                prices = jnp.where(limit, prices, jnp.inf)
+
+        if terms.unit_demand:
+            posted, bought, worth = self._take_one(arrival, policy.replace(prices=prices))
+        else:
+            upper = terms.bundles.upper
+            upper = upper if available is None else jnp.minimum(upper, available)
+            posted, bundles = prices, terms.bundles.replace(upper=upper)
+            bought, worth = purchase(self.buyers, bundles, prices, arrival.buyer, on_shelf)
+        shift = jnp.zeros(())
+        if self.noise == "gumbel":
+            shift = convert_shift(posted, on_shelf, terms.origin)
+        posted = jnp.where(on_shelf, posted + shift, terms.max_value - terms.origin)
+        bought, worth = jnp.where(served, bought, 0), jnp.where(served, worth, 0)
+        return Visit(posted, shift, bought, on_shelf, served, worth)
+
+    def _turn(
+        self, books: Books, arrival: Arrival, policy: Policy, served: Bool[Array, ""]
+    ) -> tuple[Books, Visit]:
+        if self.halts:
+            served &= ~books.gone.any()
+        available: Any = self.stock_left(books)
+        seen = self.visit(arrival, policy, served, available)
+        books = books.enter(seen.bought[None], seen.posted[None], seen.worth[None], served[None])
+        return books.emptied(seen.bought, available), seen
+
+    def _take_one(
+        self, arrival: Arrival, policy: Policy
+    ) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
+        gains, level = self.buyers.gains_of(arrival.buyer, self.terms.origin)
+        noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
+        # The buyer chooses before Convert's shift, which sways nobody and would cost a reduction.
+        goods = len(policy.prices)
+        utility = gains - jnp.pad(policy.prices, (0, len(gains) - goods)) - noise
+        bought = self.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)[:goods]
+        posted = policy.prices + (noise[:goods] - outside_noise)
+        return posted, bought, jnp.where(bought > 0, gains[:goods] + level, 0).sum()

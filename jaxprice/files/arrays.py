@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprice.core.draws import is_key
+
 
 def named_arrays(tree: PyTree, prefix: str) -> dict[str, np.ndarray]:
     """Each leaf under its path, such as `memory/state/walk/anchor`."""
@@ -37,5 +39,4 @@ def _name(prefix: str, path: Any) -> str:
 
 
 def _bits(leaf: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf

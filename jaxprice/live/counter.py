@@ -8,39 +8,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree, UInt32
 
 from jaxprice.core import compiling, draws
+from jaxprice.core.branching import select
 from jaxprice.core.errors import ConvergenceError
-from jaxprice.core.policy import Noise, Policy, require_noise_fits, shocks
-from jaxprice.core.record import Record, when
+from jaxprice.core.policy import Policy, require_noise_fits, shocks
+from jaxprice.core.record import Record
 from jaxprice.core.staging import Form, split
 from jaxprice.core.terms import Terms
-from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.interface import Observation, Plan
+from jaxprice.engine.bound_seller import BoundSeller
+from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.protocol import Observation, Plan
+
+Keys = UInt32[Array, "streams 2"]
 
 
 class Memory(Record):
-    """All that the seller has learned."""
+    """All that the seller has learned, and from how many answers."""
 
     state: PyTree
-    done: Array
-    due: Array
+    done: Int[Array, ""]
 
 
 class Counter:
-    """The seller's side of one run with a cohort of 1. It holds no state of its own."""
+    """The seller's half of the engine's step, for run 0. Real buyers supply the other half."""
 
-    def __init__(self, seller: BaseSeller, terms: Terms, plan: Plan, seed: int) -> None:
-        self.origin = seller.origin(terms) * terms.unit_demand
-        terms = terms.measured_from(self.origin)
-        plan = seller.fit(terms, plan)
-        self.rounds, key = int(plan.rounds), draws.stream_keys(seed)[draws.Stream.NOISE]
-        form, arrays = split((seller.prepare(terms, plan), terms.replace(goods=()), plan, key))
+    def __init__(self, seller: AbstractSeller, terms: Terms, plan: Plan, seed: int) -> None:
+        bound = BoundSeller.of(seller, terms, plan)
+        self.origin, self.rounds, self.noise = bound.terms.origin, int(bound.plan.rounds), bound.noise
+        require_noise_fits(self.noise, terms)
+        form, arrays = split((bound, draws.stream_keys(seed)))
         self._call = functools.partial(_compiled(form), jax.device_put(arrays))
         self.start: Memory = self._call(_start)
-        self.noise: Noise = self._call(_offer, self.start, np.uint32(0))[0].noise
-        require_noise_fits(self.noise, terms)
 
     def offer(self, memory: Memory, number: int) -> tuple[Float[np.ndarray, " goods"], PyTree]:
         """The noisy prices of quote `number`, before Convert, and the offer's tag."""
@@ -58,7 +58,7 @@ class Counter:
             lambda leaf: np.asarray(leaf, np.float64), self._call(_recommend, memory)
         )
         _require_numbers(policy.prices)
-        return policy.replace(prices=policy.prices + self.origin)
+        return policy.above(self.origin)
 
 
 def _require_numbers(prices: Float[np.ndarray, " goods"]) -> None:
@@ -69,42 +69,32 @@ def _require_numbers(prices: Float[np.ndarray, " goods"]) -> None:
 @functools.lru_cache(maxsize=16)
 def _compiled(form: Form) -> Callable[..., Any]:
     def call(arrays: list[Any], step: Callable[..., Any], *arguments: Any) -> Any:
-        return step(form.fill(arrays), *arguments)
+        return step(*form.fill(arrays), *arguments)
 
     return compiling.jit(call, static_argnums=1)
 
 
-def _start(parts: Any) -> Memory:
-    seller, terms, plan, _ = parts
-    memory = Memory(seller.init(terms, plan), jnp.int32(0), seller.next_review(jnp.int32(0)))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), memory)
+def _start(seller: BoundSeller, keys: Keys) -> Memory:
+    return Memory(seller.begin(draws.seller_key(keys, jnp.uint32(0))), jnp.int32(0))
 
 
-def _offer(parts: Any, memory: Memory, number: Array) -> tuple[Policy, Array, PyTree]:
-    seller, terms, plan, key = parts
-    offer, goods = seller.offer(memory.state), len(terms.cost)
-    policy = offer.policy.replace(
-        prices=offer.policy.prices.reshape(goods), eta=offer.policy.eta.reshape(())
-    )
-    settled, advice = memory.done >= plan.rounds, seller.recommend(memory.state)
+def _offer(
+    seller: BoundSeller, keys: Keys, memory: Memory, number: UInt32[Array, ""]
+) -> tuple[Policy, Float[Array, " goods"], PyTree]:
+    offer, advice = seller.offer(memory.state), seller.recommend(memory.state)
+    policy = jax.tree.map(lambda leaf: leaf[0], offer.policy)
     if advice.noise == policy.noise:
-        policy = jax.tree.map(lambda a, b: jnp.where(settled, a, b), advice, policy)
-    own, outside = shocks(policy.noise, draws.words(key, jnp.uint32(0), number), goods)
+        policy = select(memory.done >= seller.plan.rounds, advice, policy)
+    source = draws.words(keys[draws.Stream.NOISE], jnp.uint32(0), number)
+    own, outside = shocks(policy.noise, source, len(policy.prices))
     return policy, policy.eta * (own - outside), offer.tag
 
 
-def _answer(parts: Any, memory: Memory, observation: Observation) -> Memory:
-    seller, _, plan, _ = parts
+def _answer(seller: BoundSeller, keys: Keys, memory: Memory, observation: Observation) -> Memory:
     done = memory.done + 1
-    state = seller.update(memory.state, observation.replace(rounds_left=plan.rounds - done))
-
-    def review(memory: Memory) -> Memory:
-        return Memory(seller.review(memory.state, done), done, seller.next_review(done))
-
-    return when(
-        (done >= memory.due) | (done == plan.rounds), review, Memory(state, done, memory.due)
-    )
+    state = seller.observe(memory.state, observation.replace(rounds_left=seller.plan.rounds - done))
+    return Memory(seller.review_if_due(state), done)
 
 
-def _recommend(parts: Any, memory: Memory) -> Policy:
-    return parts[0].recommend(memory.state)
+def _recommend(seller: BoundSeller, keys: Keys, memory: Memory) -> Policy:
+    return seller.recommend(memory.state)

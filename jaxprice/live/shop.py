@@ -16,10 +16,11 @@ from jaxprice.files.logs import PurchaseLog
 from jaxprice.live import storage
 from jaxprice.live.counter import Counter
 from jaxprice.live.ledger import Ledger, Open
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.baselines import FixedPolicy
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.interface import Observation, Seller
+from jaxprice.sellers.protocol import Observation, Seller
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,7 @@ class Shop:
             )
         seller = DualDescent() if seller is None else seller
         seller = FixedPolicy(seller) if isinstance(seller, Policy) else seller
-        driven = adopt(seller)
+        driven = as_seller(seller)
         plan = make_plan(driven, rounds, cohort=1)
         self._ledger = Ledger.open(terms, int(plan.rounds), stock, keep_log)
         self._counter = Counter(driven, terms, plan.replace(stock=self._ledger.stock), seed)

@@ -17,9 +17,10 @@ from jaxprice.files.arrays import named_arrays, with_arrays
 from jaxprice.files.atomic import replacing
 from jaxprice.live.counter import Memory
 from jaxprice.live.ledger import Ledger, Open
-from jaxprice.sellers.catalog import describe, revive
+from jaxprice.live.migration import from_format_1
+from jaxprice.sellers.catalog import describe, is_same, revive
 
-FORMAT, VERSION = "jaxprice shop", 1
+FORMAT, VERSION = "jaxprice shop", 2
 _BUNDLES = {"Box": Box, "Simplex": Simplex, "Ball": Ball}
 
 
@@ -105,7 +106,7 @@ class Saved:
                 f"{self._path} was saved with a seller that holds your own code. Pass the same one "
                 "as Shop.load(path, seller=...)."
             )
-        if describe(seller) != wanted:
+        if not is_same(describe(seller), wanted):
             raise InputError(
                 f"{self._path} was saved with another seller, {wanted}. Pass that one."
             )
@@ -119,6 +120,8 @@ class Saved:
         arrays, manifest = self._arrays, self._manifest
         tags = {name: part for name, part in arrays.items() if name.startswith("pending/tag")}
         try:
+            if manifest["version"] == 1:
+                arrays = from_format_1(arrays, named_arrays(start, "memory"), manifest["seller"])
             memory = with_arrays(start, "memory", arrays)
             for row, number in enumerate(manifest["pending"]):
                 own = with_arrays(tag, "pending/tag", jax.tree.map(lambda a, row=row: a[row], tags))

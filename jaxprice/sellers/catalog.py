@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxprice.core import checks
 from jaxprice.core.policy import Policy
-from jaxprice.sellers.base import BaseSeller
+from jaxprice.sellers.abstract import AbstractSeller
 from jaxprice.sellers.baselines import AtCost, FixedPolicy
-from jaxprice.sellers.commit import LearnThenCommit
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.owel import BunToPrice, OWel
-from jaxprice.sellers.schedule import Schedule
+from jaxprice.sellers.learn_then_commit import LearnThenCommit
+from jaxprice.sellers.owel.owel import BunToPrice, OWel
+from jaxprice.sellers.owel.schedule import Schedule
 
-SELLERS: dict[str, type[BaseSeller]] = {
+SELLERS: dict[str, type[AbstractSeller]] = {
     "dual-descent": DualDescent,
     "owel": OWel,
     "at-cost": AtCost,
@@ -43,6 +43,13 @@ def describe(setting: Any) -> Any:
         numbers = np.asarray(setting, np.float64)
         return np.where(np.isinf(numbers), "inf", numbers.astype(object)).tolist()
     return {"own": type(setting).__name__}
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Whether two descriptions agree. A setting that one is too old to list must be None."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return all(is_same(one.get(key), other.get(key)) for key in one.keys() | other.keys())
+    return bool(one == other)
 
 
 def revive(described: Any) -> Any:

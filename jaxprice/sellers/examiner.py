@@ -3,20 +3,18 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from jaxprice.core.errors import ConvergenceError
-from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
 from jaxprice.sellers import confidence, duality
-from jaxprice.sellers.base import BaseSeller
-from jaxprice.sellers.interface import Observation, Offer, Plan
+from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.protocol import Observation, Offer, Plan
 
 _GUMBEL_REACH = 19.5  # No draw of Gumbel noise lowers a price by this many etas.
 
@@ -33,22 +31,19 @@ class Tally(Record):
     squares: Sum
 
 
-class Examiner(BaseSeller):
-    """A seller who only counts. Each run brings its own policy and its guess at the demand."""
+class Examiner(AbstractSeller):
+    """A seller who posts one policy, counted from the origin, and only keeps a tally."""
 
-    noise: Noise = eqx.field(static=True)
+    policy: Policy
+    demand: Float[AnyArray, " goods"]
+    """A guess, made before the first buyer."""
     counted_from: Any = None
 
     def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
         return terms.cost if self.counted_from is None else self.counted_from
 
     def init(self, terms: Terms, plan: Plan) -> Tally:
-        return self.start(terms, plan, None)
-
-    def start(
-        self, terms: Terms, plan: Plan, own: tuple[Policy, Float[Array, " goods"]] | None
-    ) -> Tally:
-        policy, demand = own or (Policy(terms.cost, self.noise, 1.0), terms.reach)
+        policy, demand = self.policy, self.demand
         margin = jnp.where(policy.prices < jnp.inf, policy.prices - terms.cost, 0)
         unit = jnp.abs(margin).max() + policy.eta
         unit = jnp.where(unit > 0, unit, 1)

@@ -21,10 +21,10 @@ from jaxprice.core.policy import Policy
 from jaxprice.files.market_file import beside
 from jaxprice.files.markets import open_market
 from jaxprice.files.settings import read_toml, validated
-from jaxprice.sellers.base import BaseSeller, adopt
-from jaxprice.sellers.baselines import FixedPolicy
+from jaxprice.sellers.abstract import AbstractSeller, default_cohort
+from jaxprice.sellers.baselines import FixedPolicy, as_seller
 from jaxprice.sellers.catalog import SELLERS
-from jaxprice.sellers.commit import LearnThenCommit
+from jaxprice.sellers.learn_then_commit import LearnThenCommit
 from jaxprice.study.modules import Modules, is_reference
 from jaxprice.study.spec import MarketEntry, StudyFile, at, grid, require_few
 
@@ -66,7 +66,7 @@ def read_plan(path: Path) -> StudyPlan:
     budgets = _counts(path, file, "horizon" if selling else "rounds", 1, limits.ROUNDS)
     seeds = _counts(path, file, "seed", 0, 2**64 - 1)
     # One cohort for all budgets lets them share a compilation.
-    cohorts = [1 if selling else BaseSeller().default_cohort(min(budgets))]
+    cohorts = [1 if selling else default_cohort(min(budgets))]
     cohorts = cohorts if file.cohort is None else _counts(path, file, "cohort", 1, limits.COHORT)
     (runs,) = _counts(path, file, "runs", 1, limits.RUNS)
     block = None if file.block is None else _counts(path, file, "block", 1, 2**20)[0]
@@ -152,7 +152,7 @@ def _as_json(params: dict[str, Any]) -> str:
 
 def _built(make: Any, params: dict[str, Any]) -> Any:
     own = {key: value for key, value in params.items() if key != "commit_after"}
-    built_in = isinstance(make, type) and issubclass(make, BaseSeller)
+    built_in = isinstance(make, type) and issubclass(make, AbstractSeller)
     try:
         taken = inspect.signature(make.__init__ if built_in else make).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
@@ -164,7 +164,7 @@ def _built(make: Any, params: dict[str, Any]) -> Any:
         raise
     except Exception as error:
         raise InputError(f"The seller cannot be made from {own}: {error}") from error
-    adopt(seller)
+    as_seller(seller)
     return LearnThenCommit(seller, params["commit_after"]) if "commit_after" in params else seller
 
 

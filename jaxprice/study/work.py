@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxprice.buyers.market import Market
+from jaxprice.core import draws
 from jaxprice.engine.blocks import chunks
 from jaxprice.engine.job import Job, make_job
 from jaxprice.engine.program import Program, local_devices
@@ -20,7 +21,8 @@ from jaxprice.engine.sale import Totals, overselling
 from jaxprice.engine.sell import sale_job, sale_rounds
 from jaxprice.evaluation.evaluate import evaluate, excess
 from jaxprice.files.arrays import named_arrays, with_arrays
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.study.modules import install
 from jaxprice.study.plan import Cell
 
@@ -114,7 +116,7 @@ class _Runner:
         return rows, Piece(stop, piece.stop)
 
     def _begin(self, start: int) -> Any:
-        return self.program.begin(np.arange(start, start + self.size, dtype=np.uint32), None)
+        return self.program.begin(np.arange(start, start + self.size, dtype=np.uint32))
 
     def _read(self, block: Any, policy: Any) -> Any:
         return jax.tree.map(np.asarray, (policy, block.runs.books))
@@ -169,8 +171,8 @@ _runner = functools.lru_cache(maxsize=4)(_Runner)
 def _job(market: Market, seller: Any, cell: Cell, stockout: str | None) -> Job:
     if stockout is not None:
         return sale_job(market, seller, cell.rounds, cell.seed, stockout, cell.cohort)
-    driven = adopt(seller)
-    job = make_job(market, driven, make_plan(driven, cell.rounds, cell.cohort), cell.seed)
+    driven = as_seller(seller)
+    job = make_job(market, driven, make_plan(driven, cell.rounds, cell.cohort), draws.stream_keys(cell.seed))
     if int(job.plan.rounds) != cell.rounds:
         raise ValueError(f"This schedule takes {int(job.plan.rounds)} rounds. Set rounds to that.")
     return job

@@ -13,7 +13,8 @@ from jaxprice.engine import rounds
 from jaxprice.engine.blocks import largest_block
 from jaxprice.engine.job import make_job
 from jaxprice.engine.sell import sale_job
-from jaxprice.sellers.base import adopt, make_plan
+from jaxprice.engine.job import make_plan
+from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.examiner import Examiner
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market
@@ -62,7 +63,7 @@ def assert_lowers(job):
 
 @pytest.mark.parametrize("name", SELLERS)
 def test_every_seller_lowers_with_no_callback_and_no_float64(name):
-    seller = adopt(SELLERS[name])
+    seller = as_seller(SELLERS[name])
     assert_lowers(make_job(random_market(), seller, make_plan(seller, 10**6, 4), 0))
 
 

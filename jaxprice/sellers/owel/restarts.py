@@ -6,11 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxprice.core.branching import when
 from jaxprice.core.policy import Policy
-from jaxprice.core.record import AnyArray, Record, when
+from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
-from jaxprice.sellers.descent import Descent, Walk
-from jaxprice.sellers.interface import Observation, Offer
+from jaxprice.sellers.protocol import Observation, Offer
+from jaxprice.sellers.subgradient.rule import RestartableRule, Walk, cleared, review_gap
+
+VALIDATION_PARTS = 16
+"""One part in this many of a search goes to validation. Restarts differ little, so it is short."""
 
 
 class Window(Record):
@@ -30,9 +34,9 @@ class Restarts(Record):
 
 
 class Search(Record):
-    """Finds the prices at which the mean purchase is a target bundle."""
+    """Finds the margins at which the mean purchase is a target bundle."""
 
-    rule: Descent
+    rule: RestartableRule
     restarts: int = eqx.field(static=True)
     cohort: int = eqx.field(static=True)
 
@@ -68,7 +72,7 @@ class Search(Record):
         return jax.tree.map(lambda leaf: leaf[0], _shelved(state.walks.average, state.walks))
 
     def next_review(self, done: Int[Array, ""], window: Window) -> Int[Array, ""]:
-        gap = self.restarts * self.rule.gap((done - window.begin) // self.restarts)
+        gap = self.restarts * review_gap((done - window.begin) // self.restarts)
         return jnp.where(done < window.check, jnp.minimum(done + gap, window.check), window.end)
 
     def review(self, state: Restarts, done: Int[Array, ""], window: Window) -> Restarts:
@@ -87,7 +91,7 @@ class Search(Record):
 
     def _freeze(self, state: Restarts) -> Restarts:
         """Post each restart's average. With no step, its surplus then measures its miss."""
-        walks = self.rule.cleared(state.walks)
+        walks = cleared(state.walks)
         step = jnp.zeros_like(walks.step)
         walks = walks.replace(anchor=walks.average.prices, eta=walks.average.eta, step=step)
         return state.replace(walks=walks, phase=state.phase + 1)
@@ -116,5 +120,6 @@ def _shelved(policies: Policy, walks: Walk) -> Policy:
 
 
 def descent_rounds(rounds: int, cohort: int) -> int:
-    """The part of a search's rounds that goes to descent: 15/16, in whole cohorts."""
-    return min(rounds, max(rounds * 15 // 16 // cohort, 1) * cohort)
+    """The part of a search's rounds that goes to descent, in whole cohorts."""
+    descent = rounds * (VALIDATION_PARTS - 1) // VALIDATION_PARTS
+    return min(rounds, max(descent // cohort, 1) * cohort)

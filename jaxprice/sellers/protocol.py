@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 import equinox as eqx
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record
@@ -21,6 +21,8 @@ class Plan(Record):
     """The opening stock, when there is one."""
     alpha: Float[AnyArray, ""] | None = None
     """The loss per buyer that the result must be certified to, when there is one."""
+    key: PRNGKeyArray | None = None
+    """A random key of this run's own. It depends only on the seed and the run."""
 
 
 class Offer(Record):
@@ -57,7 +59,7 @@ class Seller(Protocol):
     """A pricing algorithm for one run, as four pure JAX functions of a state.
 
     Any class with these methods is a seller. The state is any pytree of arrays whose shapes stay
-    the same. The engine adds the batch axis, the loop and the randomness.
+    the same, and prices are in the market's money. The engine adds the batch axis and the loop.
     """
 
     def init(self, terms: Terms, plan: Plan, /) -> Any:

@@ -5,24 +5,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxprice.core.branching import select
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
-from jaxprice.core.record import AnyArray, Record, select
+from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
-from jaxprice.sellers.descent import Descent, Walk
-from jaxprice.sellers.interface import Plan
-from jaxprice.sellers.nested import Ascent, Climb, Timetable
-from jaxprice.sellers.schedule import Counts, magnitude
-from jaxprice.sellers.search import Search
+from jaxprice.sellers.owel.ascent import Ascent, Climb, Timetable
+from jaxprice.sellers.owel.restarts import Search
+from jaxprice.sellers.owel.schedule import Counts, magnitude
+from jaxprice.sellers.protocol import Plan
+from jaxprice.sellers.subgradient.rule import RestartableRule, Walk, cleared, surplus_of
 
 
 class _Memory(Record):
     prices: Float[Array, " goods_and_nothing"]
     drift: Float[Array, " goods"]  # The sum of prices less their average, since the last review.
-    origin: Float[Array, " goods"]
 
 
-class Steady(Descent):
+class Steady(RestartableRule):
     """Constant steps within the non-negative part of a ball. Under noise, "nothing" is priced."""
 
     rate: Float[AnyArray, ""] = 0.0
@@ -30,13 +30,13 @@ class Steady(Descent):
 
     def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
         walk = super().start(terms, target)
-        return self.resumed(walk.replace(memory=_Memory(target, target, terms.origin)), target)
+        return self.resumed(walk.replace(memory=_Memory(target, target)), target)
 
     def resumed(self, walk: Walk, target: Float[Array, " goods"]) -> Walk:
         prices = self._projected(jnp.ones(len(target) + 1))
         memory = walk.memory.replace(prices=prices, drift=jnp.zeros_like(target))
-        anchor = prices[:-1] - prices[-1] - memory.origin
-        return self.cleared(walk).replace(
+        anchor = prices[:-1] - prices[-1] + walk.lowest
+        return cleared(walk).replace(
             target=target,
             anchor=anchor,
             step=jnp.full_like(target, self.rate),
@@ -45,27 +45,24 @@ class Steady(Descent):
             memory=memory,
         )
 
-    def policy(self, walk: Walk) -> Policy:
-        return Policy(walk.anchor, self.noise, walk.eta)
-
     def observe(
         self, walk: Walk, bought: Float[Array, "cohort goods"], served: Bool[Array, " cohort"]
     ) -> Walk:
         buyers, memory = served.sum(dtype=bought.dtype), walk.memory
-        surplus = bought.sum(0) - buyers * walk.target
+        surplus = surplus_of(walk, bought, served)
         prices = self._projected(memory.prices + self.rate * jnp.append(surplus, -surplus.sum()))
         drift = memory.drift + buyers * (walk.anchor - walk.average.prices)
-        moved = prices[:-1] - prices[-1] - memory.origin, memory.replace(prices=prices, drift=drift)
+        moved = prices[:-1] - prices[-1] + walk.lowest, memory.replace(prices=prices, drift=drift)
         # Validation sets the step to 0.
         anchor, memory = select(walk.step[0] > 0, moved, (walk.anchor, memory))
         return super().observe(walk, bought, served).replace(anchor=anchor, memory=memory)
 
-    def review(self, walk: Walk, rounds: Int[AnyArray, ""]) -> Walk:
+    def review(self, walk: Walk, rounds: Int[AnyArray, ""] | int) -> Walk:
         age = walk.age + walk.seen.astype(walk.age.dtype)
         prices = walk.average.prices + walk.memory.drift / jnp.maximum(age, 1)
         memory = walk.memory.replace(drift=jnp.zeros_like(prices))
         average = walk.average.replace(prices=prices)
-        return self.cleared(walk).replace(average=average, age=age, memory=memory)
+        return cleared(walk).replace(average=average, age=age, memory=memory)
 
     def _projected(self, prices: Float[Array, " n"]) -> Float[Array, " n"]:
         prices = jnp.maximum(prices, 0)
@@ -82,9 +79,9 @@ class SteadyAscent(Ascent):
     def first(self, terms: Terms) -> Float[Array, " goods"]:
         return terms.bundles.project_within(terms.reach / 2, terms.supply, self.margin)
 
-    def step(self, state: Climb, gradient: Float[Array, " goods"]) -> Climb:
-        terms, point = state.terms, state.target + self.rate * gradient
-        return state.replace(target=terms.bundles.project_within(point, terms.supply, self.margin))
+    def step(self, terms: Terms, climb: Climb, gradient: Float[Array, " goods"]) -> Climb:
+        point = climb.target + self.rate * gradient
+        return climb.replace(target=terms.bundles.project_within(point, terms.supply, self.margin))
 
     def weight(self, count: Float[Array, ""]) -> Float[Array, ""]:
         return 1 / count

@@ -1,0 +1,191 @@
+"""A seller bound to its terms and its plan: the one way in which the engine and a shop drive it.
+
+A state often keeps the terms, or the seller's own numbers, as they came. Those leaves are found by
+tracing the seller once, and are held once for all runs. A run's `memory` is the rest of its state.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+
+from jaxprice.core.draws import is_key
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.record import Record
+from jaxprice.core.staging import Form, split
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.abstract import AbstractSeller, name_of
+from jaxprice.sellers.protocol import Observation, Offer, Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """What tracing a seller showed."""
+
+    structure: Any
+    sources: tuple[int | None, ...]
+    """For each leaf of the state, which leaf of the seller, terms and plan it is, if any."""
+    dtypes: tuple[Any, ...]
+    """A state often starts as 0 and goes on as a float, and a compiled loop needs one type."""
+    noises: tuple[Noise, Noise]
+    """Of the offers, and of the recommendation."""
+
+
+class Own(Record):
+    """What differs between the runs of one job. Leaves have a leading axis of runs."""
+
+    supply: Float[Array, "runs goods"] | None = None
+    seller: AbstractSeller | None = None
+    """Only its `init` is called."""
+
+
+class BoundSeller(Record):
+    """The seller's methods as functions of a run's memory."""
+
+    seller: AbstractSeller
+    terms: Terms
+    """With money counted from the seller's origin."""
+    plan: Plan
+    layout: _Layout = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, seller: AbstractSeller, terms: Terms, plan: Plan, *, shares: bool = True) -> Self:
+        """Check that the parts fit. This traces the seller, and compiles nothing.
+
+        Args:
+            shares: False if runs will have something of their `Own`.
+        """
+        # A divisible buyer's response needs the price itself.
+        origin = seller.origin(terms) if terms.unit_demand else np.zeros(len(terms.cost))
+        terms = terms.measured_from(origin)
+        seller, plan = seller.prepare(terms, plan)
+        # Names would only keep two markets of one shape from sharing a compilation.
+        parts = seller, terms.replace(goods=()), plan
+        form, arrays = split(parts)
+        types = tuple(jax.typeof(array) for array in arrays)
+        return cls(*parts, _layout(form, types, shares))
+
+    @property
+    def noise(self) -> Noise:
+        return self.layout.noises[0]
+
+    def begin(self, key: PRNGKeyArray, own: Own | None = None) -> PyTree:
+        seller, terms = self.seller, self.terms
+        if own is not None:
+            seller = seller if own.seller is None else own.seller
+            terms = terms if own.supply is None else terms.replace(supply=own.supply)
+        return self._memory(seller.init(terms, self.plan.replace(key=key)))
+
+    def offer(self, memory: PyTree) -> Offer:
+        """The offer, with a policy for each place in the cohort."""
+        offer = self.seller.offer(self.state(memory))
+        shape = (self.plan.cohort, len(self.terms.cost))
+        prices = jnp.broadcast_to(offer.policy.prices, shape)
+        eta = jnp.broadcast_to(offer.policy.eta, shape[:1])
+        return offer.replace(policy=offer.policy.replace(prices=prices, eta=eta))
+
+    def observe(self, memory: PyTree, observation: Observation) -> PyTree:
+        return self._memory(self.seller.observe(self.state(memory), observation))
+
+    def until_review(self, memory: PyTree) -> Int[Array, ""]:
+        return self.seller.until_review(self.state(memory))
+
+    def review_if_due(self, memory: PyTree) -> PyTree:
+        return self._memory(self.seller.review_if_due(self.state(memory)))
+
+    def recommend(self, memory: PyTree) -> Policy:
+        return self.seller.recommend(self.state(memory))
+
+    def state(self, memory: PyTree, share: Any = lambda leaf: leaf) -> PyTree:
+        """The seller's whole state. `share` is applied to the leaves that the memory lacks."""
+        given, own = jax.tree.leaves((self.seller, self.terms, self.plan)), iter(jax.tree.leaves(memory))
+        leaves = [next(own) if at is None else share(given[at]) for at in self.layout.sources]
+        return self.layout.structure.unflatten(leaves)
+
+    def in_real_prices(self) -> Self:
+        """The same, for `state` to give one that the seller's four methods read in real prices."""
+        return self.replace(terms=self.terms.measured_from(-self.terms.origin))
+
+    def _memory(self, state: PyTree) -> PyTree:
+        layout = self.layout
+        leaves = zip(jax.tree.leaves(state), layout.sources, layout.dtypes, strict=True)
+        return layout.structure.unflatten(
+            [_strong(leaf, dtype) if at is None else None for leaf, at, dtype in leaves]
+        )
+
+
+def _strong(leaf: Any, dtype: Any) -> Array:
+    """A weakly typed leaf would turn strong in the first chunk, and compile a second time."""
+    return leaf if is_key(dtype) else lax.convert_element_type(leaf, dtype)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
+    found = []
+
+    def dry_run(arrays: list[Any]) -> None:
+        seller, terms, plan = parts = form.fill(arrays)
+        first = seller.init(terms, plan.replace(key=jax.random.key(0, impl="threefry2x32")))
+        structure = jax.tree.structure(first)
+        first = jax.tree.map(lambda x: x if isinstance(x, Array) else jnp.asarray(x), first)
+        offer, advice = _checked_prices(seller, first, plan.cohort, len(terms.cost))
+        later = seller.update(first, _blank(terms, plan, offer.tag))
+        _require_alike(name_of(seller), first, later)
+        given = {id(leaf): at for at, leaf in enumerate(jax.tree.leaves(parts)) if shares}
+        pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(later), strict=True))
+        sources = tuple(given.get(id(old)) if old is new else None for old, new in pairs)
+        dtypes = tuple(jnp.result_type(old, new) for old, new in pairs)
+        found.append(_Layout(structure, sources, dtypes, (offer.policy.noise, advice.noise)))
+
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
+    jax.eval_shape(dry_run, shapes)
+    return found[0]
+
+
+def _checked_prices(
+    seller: AbstractSeller, state: PyTree, cohort: int, goods: int
+) -> tuple[Offer, Policy]:
+    offer, advice, name = seller.offer(state), seller.recommend(state), name_of(seller)
+    if not isinstance(offer, Offer) or not isinstance(offer.policy, Policy):
+        raise InputError(f"{name}.offer must return Offer(Policy(prices)).")
+    if not isinstance(advice, Policy):
+        raise InputError(f"{name}.recommend must return Policy(prices).")
+    allowed = {"offer": [(goods,), (cohort, goods)], "recommend": [(goods,)]}
+    for method, policy in (("offer", offer.policy), ("recommend", advice)):
+        if policy.prices.shape not in allowed[method]:
+            raise InputError(
+                f"{name}.{method} gives prices of shape {policy.prices.shape}. "
+                f"Give shape {' or '.join(map(str, allowed[method]))}."
+            )
+    return offer, advice
+
+
+def _require_alike(name: str, first: PyTree, later: PyTree) -> None:
+    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, later)]
+    if shapes[0] != shapes[1] or jax.tree.structure(first) != jax.tree.structure(later):
+        before, after = (jax.tree.map(jnp.shape, tree) for tree in (first, later))
+        raise InputError(
+            f"{name}.init returns a state of shape {before}, but update returns {after}. "
+            "Keep them alike; `bought` has a cohort axis to sum over."
+        )
+
+
+def _blank(terms: Terms, plan: Plan, tag: PyTree) -> Observation:
+    zeros = jnp.zeros((plan.cohort, len(terms.cost)))
+    return Observation(
+        posted=zeros,
+        bought=zeros,
+        served=zeros[:, 0] == 0,
+        on_shelf=zeros == 0,
+        shift=zeros[:, 0],
+        tag=tag,
+        stock_left=None if plan.stock is None else jnp.zeros(plan.stock.shape),
+        rounds_left=jnp.int32(0),
+    )

@@ -1,0 +1,80 @@
+"""A market as an environment, stepped one buyer at a time from the user's own loop."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, draws, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, Policy, checked
+from jaxprice.core.record import Record
+from jaxprice.engine.stock import Books, usable_stock
+from jaxprice.engine.visit import Stall
+from jaxprice.sellers.abstract import NEVER
+from jaxprice.sellers.protocol import Observation
+
+
+class EnvironmentState(Record):
+    """Totals so far. They are for the experimenter: a seller never sees welfare."""
+
+    welfare: Float[Array, ""]
+    profit: Float[Array, ""]
+    books: Books = eqx.field(repr=False)
+
+    @property
+    def sold(self) -> Float[Array, " goods"]:
+        return self.books.sold.high
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        """The buyers served."""
+        return self.books.served
+
+
+class Environment(Record):
+    """`reset` and `step` are pure JAX, for use under `jit`, `vmap`, `scan` and `grad`.
+
+    Args:
+        horizon: The number of buyers. With one there is a stock of `horizon` times the supply, and
+            later steps serve nobody.
+    """
+
+    market: Market
+    horizon: int | None = eqx.field(static=True)
+
+    def __init__(self, market: Market, horizon: int | None = None) -> None:
+        require_market(market)
+        self.market = market
+        self.horizon = None if horizon is None else checks.count("horizon", horizon, most=limits.ROUNDS)
+
+    def reset(self, key: PRNGKeyArray | None = None) -> EnvironmentState:
+        """The state before the first buyer. Nothing in it is random."""
+        return EnvironmentState(jnp.zeros(()), jnp.zeros(()), Books.open(len(self.market.goods)))
+
+    def step(
+        self, key: PRNGKeyArray, state: EnvironmentState, policy: Policy | Any
+    ) -> tuple[EnvironmentState, Observation]:
+        """Post a policy, or bare prices, to one buyer. The observation has a cohort of 1."""
+        terms, policy = self.market.terms, checked(policy, self.market.terms)
+        if policy.prices.size > len(terms.goods):
+            raise InputError("A step takes one policy. Use jax.vmap for several.")
+        policy = policy.replace(prices=policy.prices.reshape(1, -1), eta=policy.eta.reshape(1))
+        stall, streams = self._stall(policy.noise), draws.streams_of(key)
+        first = jnp.zeros(1, jnp.uint32)
+        words = (streams[draws.Stream.BUYERS], streams[draws.Stream.NOISE])
+        lots = jax.vmap(stall.lot)(*(draws.words(stream, first, first) for stream in words))
+        left = (NEVER if self.horizon is None else self.horizon) - state.rounds
+        books, visits = stall.serve(state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0)
+        observation = visits.observed(None, stall.stock_left(books), jnp.maximum(left - 1, 0))
+        return EnvironmentState(books.welfare(terms), books.profit(terms), books), observation
+
+    def _stall(self, noise: Noise) -> Stall:
+        market = self.market
+        market.require_noise_fits(noise)
+        stock = None if self.horizon is None else usable_stock(market.terms, self.horizon)
+        return Stall.of(market.buyers.slim(), market.terms, stock, noise)

@@ -1,0 +1,130 @@
+"""The one loop: a block of runs, advanced a step at a time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Int, PyTree, UInt32
+
+from jaxprice.core import draws
+from jaxprice.core.branching import least_of_batch
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.engine.bound_seller import Own
+from jaxprice.engine.job import Job
+from jaxprice.engine.stock import Books
+from jaxprice.engine.visit import Lot, Visit
+
+
+class Run(Record):
+    """What changes in one run."""
+
+    state: PyTree
+    """The seller's memory."""
+    books: Books | None
+    failed: Bool[AnyArray, ""] | None
+    """Whether a buyer's purchase could not be found, where that can happen."""
+
+
+class Block(Record):
+    """Runs that advance together. This is all that is needed to go on with them later."""
+
+    ids: UInt32[AnyArray, " runs"]
+    runs: Run
+    done: Int[AnyArray, ""]
+
+
+def begin(
+    job: Job, ids: UInt32[Array, " runs"], own: Own | None = None, *, books: bool = False
+) -> Block:
+    """The block before its first round. It keeps books if there is a stock, or on request."""
+
+    def start(run: UInt32[Array, ""], own: Own | None) -> Run:
+        return Run(
+            job.seller.begin(draws.seller_key(job.keys, run), own),
+            Books.open(len(job.terms.cost)) if books or job.stall.stock is not None else None,
+            jnp.bool(False) if job.stall.may_fail else None,
+        )
+
+    return Block(ids, jax.vmap(start)(ids, own), jnp.int32(0))
+
+
+def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy]:
+    """Serve buyers until round `stop`, which ends a cohort or the plan, and recommend a policy.
+
+    No count of rounds is compiled in, and where the chunks end changes no result.
+    """
+
+    def stretch(block: Block) -> Block:
+        waits = _each_run(job.seller.until_review, block)
+        until = block.done + least_of_batch(waits.min()).clip(1, stop - block.done)
+        block, _ = lax.while_loop(
+            lambda carry: carry[0].done < until,
+            lambda carry: _step(job, *carry)[:2],
+            (block, _lots(job, block)),
+        )
+        return _reviewed(job, block)
+
+    block = lax.while_loop(lambda block: block.done < stop, stretch, block)
+    return block, recommendations(job, block)
+
+
+def play(job: Job, block: Block, steps: int, *, trace: bool) -> tuple[Block, Visit | None]:
+    """The same for a fixed number of steps, which `grad` and a trace of the visits both need."""
+
+    def step(carry: tuple[Block, Lot], _: None) -> tuple[tuple[Block, Lot], Visit | None]:
+        block, lots, visits = _step(job, *carry)
+        return (_reviewed(job, block), lots), visits if trace else None
+
+    (block, _), visits = lax.scan(step, (block, _lots(job, block)), length=steps)
+    return block, visits
+
+
+def recommendations(job: Job, block: Block) -> Policy:
+    """What each run's seller would post if learning stopped now."""
+    return _each_run(job.seller.recommend, block)
+
+
+def _step(job: Job, block: Block, lots: Lot) -> tuple[Block, Lot, Visit]:
+    """One cohort of every run: the seller offers, buyers choose, and the seller observes."""
+    stall, runs, size, cohort = job.stall, block.runs, len(block.ids), job.plan.cohort
+    left = job.plan.rounds - block.done
+    served = jnp.ones(1, bool) if cohort == 1 else jnp.arange(cohort, dtype=jnp.int32) < left
+    served = jnp.broadcast_to(served, (size, cohort))
+    arrivals, offers = jax.vmap(stall.arrive)(lots), _each_run(job.seller.offer, block)
+
+    def by_run(buyers: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(size, cohort, *leaf.shape[1:]), buyers)
+
+    books, stock_left = runs.books, None
+    if books is None:
+        # The buyers of all runs lie along one axis. A short axis of places would not fill a vector.
+        flat = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (offers.policy, served))
+        visits = by_run(jax.vmap(stall.visit)(arrivals, *flat))
+    else:
+        books, visits = jax.vmap(stall.serve)(books, by_run(arrivals), offers.policy, served)
+        stock_left = jax.vmap(stall.stock_left)(books)
+    seen = visits.observed(offers.tag, stock_left, jnp.full(size, jnp.maximum(left - cohort, 0)))
+    failed = None if runs.failed is None else runs.failed | jnp.isnan(visits.bought).any((1, 2))
+    runs = Run(jax.vmap(job.seller.observe)(runs.state, seen), books, failed)
+    block = Block(block.ids, runs, jnp.minimum(block.done + cohort, job.plan.rounds))
+    # The cipher runs a step ahead. Held in the loop's state, its words are computed once for all
+    # buyers as vectors; left to fuse, XLA would compute them again for every good.
+    return block, _lots(job, block), visits
+
+
+def _lots(job: Job, block: Block) -> Lot:
+    """Run the cipher for the next cohort of every run."""
+    places = jnp.tile(jnp.arange(job.plan.cohort, dtype=jnp.int32), len(block.ids))
+    run, round_ = jnp.repeat(block.ids, job.plan.cohort), (block.done + places).astype(jnp.uint32)
+    streams = job.keys[draws.Stream.BUYERS], job.keys[draws.Stream.NOISE]
+    return jax.vmap(job.stall.lot)(*(draws.words(key, run, round_) for key in streams))
+
+
+def _reviewed(job: Job, block: Block) -> Block:
+    return block.replace(runs=block.runs.replace(state=_each_run(job.seller.review_if_due, block)))
+
+
+def _each_run(method: Callable[[PyTree], PyTree], block: Block) -> PyTree:
+    return jax.vmap(lambda memory: method(memory), axis_size=len(block.ids))(block.runs.state)

@@ -1,0 +1,95 @@
+"""One whole run as a pure function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, draws, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import Record
+from jaxprice.engine import loop
+from jaxprice.engine.job import make_job, make_plan
+from jaxprice.engine.stock import usable_stock
+from jaxprice.sellers.baselines import as_seller
+from jaxprice.sellers.protocol import Seller
+
+
+class Trace(Record):
+    """Every round of a run."""
+
+    posted: Float[Array, "rounds goods"]
+    """The prices that each buyer saw, noise included. A good off the shelf shows the ceiling."""
+    bought: Float[Array, "rounds goods"]
+    on_shelf: Bool[Array, "rounds goods"]
+
+
+class Rollout(Record):
+    """The end of a run. Welfare, profit and sales are realised totals over its rounds."""
+
+    policy: Policy
+    """The seller's last recommendation."""
+    state: PyTree
+    """The seller's last state."""
+    welfare: Float[Array, ""]
+    profit: Float[Array, ""]
+    sold: Float[Array, " goods"]
+    trace: Trace | None
+
+
+def rollout(
+    market: Market,
+    seller: Seller | Policy,
+    key: PRNGKeyArray,
+    *,
+    rounds: int = 10_000,
+    cohort: int = 1,
+    stock: bool = False,
+    trace: bool = False,
+) -> Rollout:
+    """Let a seller meet `rounds` buyers. This is pure JAX, for use under `jit`, `vmap` and `grad`.
+
+    With `jax.random.key(seed)` it meets the buyers of run 0 of `simulate(..., seed=seed)`. Compiled
+    code cannot raise, so a seller whose prices become NaN gives NaN here.
+
+    Args:
+        cohort: How many buyers see prices before the seller reacts.
+        stock: Whether to sell from a stock of `rounds` times the supply, as `sell` does.
+        trace: Whether to keep every round's prices and purchase.
+    """
+    require_market(market)
+    if not isinstance(stock, bool):
+        raise InputError("stock must be True or False. The stock is rounds times the supply.")
+    driven, rounds = as_seller(seller), checks.count("rounds", rounds, most=limits.ROUNDS)
+    plan = make_plan(driven, rounds, cohort, usable_stock(market.terms, rounds) if stock else None)
+    job = make_job(market, driven, plan, draws.streams_of(key))
+    rounds, origin = int(job.plan.rounds), job.terms.origin
+    job = jax.tree.map(_on_device, job)
+    block = loop.begin(job, jnp.zeros(1, jnp.uint32), books=True)
+    block, visits = loop.play(job, block, -(-rounds // job.plan.cohort), trace=trace)
+    run, policy = jax.tree.map(lambda leaf: leaf[0], (block.runs, loop.recommendations(job, block)))
+    if job.stall.offered is not None:
+        policy = policy.replace(prices=jnp.where(job.stall.offered, policy.prices, jnp.inf))
+    history = None
+    if visits is not None:
+        columns = visits.posted, visits.bought, visits.on_shelf
+        posted, *rest = (column.reshape(-1, len(origin))[:rounds] for column in columns)
+        history = Trace(posted + origin[None], *rest)
+    return Rollout(
+        policy=policy.above(origin),
+        state=job.seller.in_real_prices().state(run.state),
+        welfare=run.books.welfare(job.terms),
+        profit=run.books.profit(job.terms),
+        sold=run.books.sold.high,
+        trace=history,
+    )
+
+
+def _on_device(leaf: Any) -> Any:
+    """A copy. JAX remembers a NumPy array's precision by its identity, even after x64 changes."""
+    return jnp.asarray(np.array(leaf)) if isinstance(leaf, np.ndarray) else leaf

@@ -1,0 +1,146 @@
+"""What a seller may add to the four methods, to be faster or more precise in the engine."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxprice.core.branching import when
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import Record
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.protocol import Observation, Offer, Plan
+
+NEVER = 2**31 - 1
+"""A wait that outlasts any plan."""
+LARGEST_COHORT = 32
+"""Of the default cohorts. A larger one is hardly faster."""
+LEAST_STEPS = 2000
+"""A default cohort leaves the seller at least this many steps."""
+
+_METHODS = ("init", "offer", "update", "recommend")
+_HOOKS = ("origin", "prepare", "observe", "until_review", "review")
+
+
+class AbstractSeller(Record):
+    """A `Seller` with optional hooks. All built-in sellers use them, and yours may.
+
+    No caller needs a hook: the four methods always work alone. Unlike a plain class, this one gets
+    `plan.rounds` as a traced number, so that budgets share a compilation.
+    """
+
+    withdraws: ClassVar[bool] = True
+    """Whether it may post an infinite price for a good that has a supply. Checking costs time."""
+
+    @abc.abstractmethod
+    def init(self, terms: Terms, plan: Plan) -> Any:
+        """The state before the first buyer."""
+
+    @abc.abstractmethod
+    def offer(self, state: Any) -> Offer:
+        """The prices for the next cohort."""
+
+    def update(self, state: Any, observation: Observation) -> Any:
+        """The state after seeing what was bought. Define this, or `observe` and `review`."""
+        return self.review_if_due(self.observe(state, observation))
+
+    @abc.abstractmethod
+    def recommend(self, state: Any) -> Policy:
+        """The policy to post if learning stopped now."""
+
+    def default_cohort(self, rounds: int) -> int:
+        """The cohort when the user gives none."""
+        return default_cohort(rounds)
+
+    def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
+        """The prices from which the engine may count money, so that float32 keeps thin margins.
+
+        The seller then gets terms with these prices taken off. It must keep the terms in its state,
+        and all other money as margins over `terms.cost`.
+        """
+        return np.zeros(len(terms.cost))
+
+    def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
+        """Work that needs known numbers, before anything compiles. It may shorten the plan."""
+        return self, plan
+
+    def observe(self, state: Any, observation: Observation) -> Any:
+        """The part of `update` that every step needs."""
+        if type(self).update is AbstractSeller.update:
+            raise InputError(f"{type(self).__name__} is not a seller: it has no method update.")
+        return self.update(state, observation)
+
+    def until_review(self, state: Any) -> Int[Array, ""]:
+        """The rounds until `review` is due. The engine spends them in a loop of `observe` alone."""
+        return jnp.int32(NEVER)
+
+    def review(self, state: Any) -> Any:
+        """The part of `update` that is too slow for every step."""
+        return state
+
+    def review_if_due(self, state: Any) -> Any:
+        return when(self.until_review(state) <= 0, self.review, state)
+
+
+class PlainSeller(AbstractSeller):
+    """Any object with the four methods, and the default of each hook."""
+
+    seller: Any
+    rounds: int | None = eqx.field(static=True, default=None)
+    """A plain class may size its arrays by `plan.rounds`, so that stays an int."""
+    goods: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
+        return self.replace(rounds=int(plan.rounds), goods=terms.goods), plan
+
+    def init(self, terms: Terms, plan: Plan) -> Any:
+        if self.rounds is not None:
+            terms, plan = terms.replace(goods=self.goods), plan.replace(rounds=self.rounds)
+        return self.seller.init(terms, plan)
+
+    def offer(self, state: Any) -> Offer:
+        return self.seller.offer(state)
+
+    def update(self, state: Any, observation: Observation) -> Any:
+        return self.seller.update(state, observation)
+
+    def recommend(self, state: Any) -> Policy:
+        return self.seller.recommend(state)
+
+
+def default_cohort(rounds: int) -> int:
+    """A power of two that is fast, and still leaves enough steps."""
+    return min(LARGEST_COHORT, 1 << max(rounds // LEAST_STEPS, 1).bit_length() - 1)
+
+
+def with_hooks(seller: Any) -> AbstractSeller:
+    """Any object with the four methods, as an `AbstractSeller`."""
+    if isinstance(seller, type):
+        raise InputError(f"Pass a seller, not its class: write {seller.__name__}().")
+    if missing := [name for name in _METHODS if not callable(getattr(seller, name, None))]:
+        raise InputError(
+            f"A {type(seller).__name__} is not a seller: it has no method {missing[0]}. "
+            "Pass one such as DualDescent(), or define init, offer, update and recommend."
+        )
+    fits = isinstance(seller, AbstractSeller) and _hooks_fit(type(seller))
+    return seller if fits else PlainSeller(seller)
+
+
+def name_of(seller: Any) -> str:
+    """The class of the seller that the user gave."""
+    return type(seller.seller if isinstance(seller, PlainSeller) else seller).__name__
+
+
+def _hooks_fit(kind: type) -> bool:
+    """False for a subclass that changes one of the four methods under its parent's hooks."""
+    overrides = False
+    for parent in kind.__mro__[: kind.__mro__.index(AbstractSeller)]:
+        if vars(parent).keys() & _HOOKS:
+            return not overrides
+        overrides |= bool(vars(parent).keys() & _METHODS)
+    return True

@@ -1,0 +1,126 @@
+"""The paper's policy for regret: learn first, then post the result."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxprice.core import checks, limits
+from jaxprice.core.branching import select
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.abstract import NEVER, AbstractSeller
+from jaxprice.sellers.baselines import as_seller
+from jaxprice.sellers.protocol import Observation, Offer, Plan, Seller
+from jaxprice.sellers.reviews import Reviews
+
+LEARNING_FACTOR = 4
+"""The default time to learn is this many times T**(2/3), the order that balances the regret."""
+
+
+class CommitState(Record):
+    """The state of `LearnThenCommit`."""
+
+    terms: Terms
+    inner: Any
+    policy: Policy
+    """The last recommendation, with money counted from `origin`."""
+    origin: Float[Array, " goods"]
+    committed: Bool[Array, ""]
+    reviews: Reviews
+    rest: Int[AnyArray, ""]
+    """The rounds after learning."""
+
+
+class LearnThenCommit(AbstractSeller):
+    """Let a seller learn as if there were no stock, then post its recommendation for good.
+
+    Args:
+        seller: Any seller.
+        rounds: How long it learns. By default 4 T**(2/3) of T rounds, and at most half. A seller
+            on the paper's schedule learns for as long as that takes.
+    """
+
+    seller: Any
+    rounds: int | None = eqx.field(static=True)
+    _learning: Plan | None = eqx.field(repr=False)
+
+    def __init__(self, seller: Seller, rounds: int | None = None) -> None:
+        as_seller(seller)
+        self.seller, self._learning = seller, None
+        self.rounds = None if rounds is None else checks.count("rounds", rounds, most=limits.ROUNDS)
+
+    @property
+    def schedule(self) -> Any:
+        """The paper's schedule, if the seller follows one."""
+        return getattr(self._inner, "schedule", None)
+
+    def init(self, terms: Terms, plan: Plan) -> CommitState:
+        if self._learning is None:
+            return self.prepare(terms, plan)[0].init(terms, plan)
+        inner = self._inner.init(terms, self._learning.replace(key=plan.key))
+        return CommitState(
+            terms=terms,
+            inner=inner,
+            policy=self._advice(inner),
+            origin=terms.origin + 0,  # A copy, which stays as it is when the terms are restated.
+            committed=jnp.bool(False),
+            reviews=Reviews.first_at(self._learning.rounds),
+            rest=jnp.asarray(plan.rounds - self._learning.rounds),
+        )
+
+    def offer(self, state: CommitState) -> Offer:
+        offer = self._inner.offer(state.inner)
+        if offer.policy.noise != state.policy.noise:
+            raise InputError("To commit, a seller must offer and recommend one kind of noise.")
+        fixed = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), _kept(state), offer.policy)
+        return offer.replace(policy=select(state.committed, fixed, offer.policy))
+
+    def recommend(self, state: CommitState) -> Policy:
+        return select(state.committed, _kept(state), self._advice(state.inner))
+
+    def observe(self, state: CommitState, observation: Observation) -> CommitState:
+        left = jnp.maximum(observation.rounds_left - state.rest, 0)
+        inner = self._inner.observe(
+            state.inner, observation.replace(stock_left=None, rounds_left=left)
+        )
+        return state.replace(inner=inner, reviews=state.reviews.after(observation))
+
+    def until_review(self, state: CommitState) -> Int[Array, ""]:
+        wait = jnp.minimum(self._inner.until_review(state.inner), state.reviews.wait)
+        return jnp.where(state.committed, NEVER, wait)
+
+    def review(self, state: CommitState) -> CommitState:
+        inner = self._inner.review_if_due(state.inner)
+        policy = self._advice(inner).above(state.terms.origin - state.origin)
+        return state.replace(inner=inner, policy=policy, committed=state.reviews.wait <= 0)
+
+    def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
+        return self._inner.origin(terms)
+
+    def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
+        horizon = int(plan.rounds)
+        default = min(LEARNING_FACTOR * horizon ** (2 / 3), horizon / 2)
+        wanted = self.rounds or (horizon if self.schedule else default)
+        rounds = min(math.ceil(wanted / plan.cohort) * plan.cohort, horizon)
+        inner, learning = self._inner.prepare(terms, Plan(np.asarray(rounds, np.int32), plan.cohort))
+        prepared = self.replace(seller=inner, rounds=None, _learning=learning)
+        return prepared, plan.replace(cohort=learning.cohort)
+
+    @property
+    def _inner(self) -> AbstractSeller:
+        return as_seller(self.seller)
+
+    def _advice(self, inner: Any) -> Policy:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._inner.recommend(inner))
+
+
+def _kept(state: CommitState) -> Policy:
+    return state.policy.above(state.origin - state.terms.origin)

@@ -1,0 +1,212 @@
+"""The paper's two sellers: BunToPrice for a target bundle, and OWel for welfare."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxprice.core import checks, limits
+from jaxprice.core.branching import when
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.record import Record
+from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import is_traced
+from jaxprice.sellers.abstract import NEVER, AbstractSeller
+from jaxprice.sellers.noise import checked_eta, settle_noise
+from jaxprice.sellers.owel import paper_steps
+from jaxprice.sellers.owel.ascent import Ascent, Climb, Timetable
+from jaxprice.sellers.owel.restarts import Restarts, Search, descent_rounds
+from jaxprice.sellers.owel.schedule import Counts, Schedule, counts
+from jaxprice.sellers.protocol import Observation, Offer, Plan
+from jaxprice.sellers.reviews import Reviews
+from jaxprice.sellers.subgradient.self_tuning import SelfTuning
+
+MOST_SEARCHES = 48
+"""The ascent has settled by then, and longer searches serve better than more of them."""
+ROOT_PER_SEARCH, STEPS_PER_SEARCH = 25, 32
+"""A small budget gets a search for each 25 of its square root, and 16 steps or more in each."""
+MARGIN_FACTOR, WIDEST_MARGIN = 10, 0.1
+"""The margin of S_xi is 10/sqrt(rounds), up to a tenth. It absorbs the last search's error."""
+
+
+class Layers(Record):
+    """The two layers, with every setting fixed."""
+
+    search: Search
+    ascent: Ascent | None
+    """None for BunToPrice alone."""
+    timetable: Timetable
+
+
+class NestedState(Record):
+    """The state of `OWel` or `BunToPrice`."""
+
+    terms: Terms
+    layers: Layers
+    restarts: Restarts
+    climb: Climb
+    reviews: Reviews
+
+
+class _Nested(AbstractSeller):
+    withdraws: ClassVar[bool] = False
+    accuracy: ClassVar[str]
+    """What its schedule must give."""
+
+    noise: Noise | None = eqx.field(static=True)
+    eta: Any
+    restarts: int = eqx.field(static=True)
+    schedule: Schedule | None = eqx.field(static=True)
+    _layers: Layers | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        *,
+        noise: Noise | None = None,
+        eta: float | None = None,
+        restarts: int = 4,
+        schedule: Schedule | None = None,
+    ) -> None:
+        self.noise, self.eta = noise, checked_eta(noise, eta)
+        self.restarts = checks.count("restarts", restarts, most=limits.COHORT)
+        if schedule is not None and getattr(schedule, self.accuracy, None) is None:
+            raise InputError(
+                f"{type(self).__name__} needs a Schedule with {self.accuracy}. Give one."
+            )
+        self.schedule, self._layers = schedule, None
+
+    def init(self, terms: Terms, plan: Plan) -> NestedState:
+        layers = self._layers or self._settled(terms, plan)[0]
+        search = layers.search.replace(cohort=plan.cohort)
+        target = terms.supply if layers.ascent is None else layers.ascent.first(terms)
+        target, none = jnp.asarray(target), jnp.int32(0)
+        return NestedState(
+            terms=terms,
+            layers=layers.replace(search=search),
+            restarts=search.start(terms, target),
+            climb=Climb.start(target),
+            reviews=Reviews.first_at(search.next_review(none, layers.timetable.window(none)[1])),
+        )
+
+    def offer(self, state: NestedState) -> Offer:
+        offer = state.layers.search.offer(state.restarts)
+        return offer.replace(policy=offer.policy.above(state.terms.cost))
+
+    def recommend(self, state: NestedState) -> Policy:
+        return state.layers.search.recommend(state.restarts).above(state.terms.cost)
+
+    def observe(self, state: NestedState, observation: Observation) -> NestedState:
+        restarts = state.layers.search.update(state.restarts, observation)
+        return state.replace(restarts=restarts, reviews=state.reviews.after(observation))
+
+    def until_review(self, state: NestedState) -> Int[Array, ""]:
+        return state.reviews.wait
+
+    def review(self, state: NestedState) -> NestedState:
+        search, timetable = state.layers.search, state.layers.timetable
+        done = jnp.minimum(state.reviews.done, timetable.rounds)
+        index, window = timetable.window(done - 1)
+        due = search.next_review(done, timetable.window(done)[1])
+        reviews = Reviews(done, jnp.where(done < timetable.rounds, due, NEVER))
+        state = state.replace(restarts=search.review(state.restarts, done, window), reviews=reviews)
+        if (ascent := state.layers.ascent) is None:
+            return state
+        climbs = (done == window.end) & (index < timetable.searches)
+        return when(climbs, lambda state: _climbed(ascent, state, index + 1), state)
+
+    def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
+        return terms.cost
+
+    def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
+        layers, plan = self._settled(terms, plan)
+        return self.replace(_layers=layers), plan
+
+    def _settled(self, terms: Terms, plan: Plan) -> tuple[Layers, Plan]:
+        noise = settle_noise(self.noise, self.eta, terms, plan, "gumbel")
+        if self.schedule is not None:
+            if is_traced(terms, self.eta):
+                raise InputError(
+                    "The paper's schedule is worked out from known terms, and these are traced. "
+                    "Leave the schedule out, or call this seller's prepare(terms, plan) first."
+                )
+            paper = counts(self.schedule, terms, self.eta)
+            plan = paper_steps.fitted(paper, plan)
+            search, timetable = paper_steps.layers(paper, noise["noise"], plan)
+            return Layers(search, self._ascent(terms, int(plan.rounds), paper), timetable), plan
+        rounds, cohort = int(plan.rounds), plan.cohort
+        searches = self._searches(rounds, cohort)
+        length = max(rounds // (2 * max(searches, 1)) // cohort, 1) * cohort
+        last = descent_rounds(rounds - searches * length, cohort)
+        timetable = Timetable.of(searches, descent_rounds(length, cohort), length, last, rounds)
+        search = Search(SelfTuning(**noise, below_cost=True), self.restarts, cohort)
+        return Layers(search, self._ascent(terms, rounds, None), timetable), plan
+
+    @abc.abstractmethod
+    def _searches(self, rounds: int, cohort: int) -> int:
+        """How many searches come before the last, on a budget."""
+
+    @abc.abstractmethod
+    def _ascent(self, terms: Terms, rounds: int, paper: Counts | None) -> Ascent | None:
+        """The outer layer."""
+
+
+class BunToPrice(_Nested):
+    """Find the prices at which the mean purchase equals the supply. `induce` runs it on targets.
+
+    It takes the same arguments as `OWel`.
+    """
+
+    accuracy: ClassVar[str] = "epsilon"
+
+    def _searches(self, rounds: int, cohort: int) -> int:
+        return 0
+
+    def _ascent(self, terms: Terms, rounds: int, paper: Counts | None) -> None:
+        return None
+
+
+class OWel(_Nested):
+    """Ascent over target bundles around BunToPrice. On a unit-demand market it is OWel-UD.
+
+    Half of the rounds go to the ascent, each step of which is a warm-started BunToPrice. The other
+    half turn the average target into prices.
+
+    Args:
+        noise: `"gumbel"`, `"markup"` or `"none"`. By default Gumbel for unit demand, as in the
+            paper, and none for divisible goods.
+        eta: The size of the noise, in money. By default 1% of the mean margin over cost.
+        restarts: How many descents each BunToPrice runs side by side.
+        schedule: Run the paper's own counts and steps, if they fit in the rounds.
+    """
+
+    accuracy: ClassVar[str] = "alpha"
+
+    def _searches(self, rounds: int, cohort: int) -> int:
+        by_budget = math.isqrt(rounds) // ROOT_PER_SEARCH
+        return min(MOST_SEARCHES, by_budget, rounds // (STEPS_PER_SEARCH * cohort))
+
+    def _ascent(self, terms: Terms, rounds: int, paper: Counts | None) -> Ascent:
+        if paper is None:
+            return Ascent(np.asarray(min(WIDEST_MARGIN, MARGIN_FACTOR / math.sqrt(rounds))))
+        reach = np.maximum(np.minimum(terms.supply, terms.bundles.upper), 4 * paper.xi)
+        return paper_steps.SteadyAscent(paper.xi / reach, np.asarray(paper.target_step))
+
+
+def _climbed(ascent: Ascent, state: NestedState, searches: Int[Array, ""]) -> NestedState:
+    """One step of the ascent, and the start of the next search."""
+    search, climb = state.layers.search, state.climb
+    gradient = jnp.where(climb.target > 0, search.recommend(state.restarts).prices, 0)
+    weight = ascent.weight(searches.astype(climb.target.dtype))
+    average = climb.average + weight * (climb.target - climb.average)
+    climb = ascent.step(state.terms, climb, gradient)
+    target = jnp.where(searches == state.layers.timetable.searches, average, climb.target)
+    return state.replace(
+        restarts=search.resumed(state.restarts, target),
+        climb=climb.replace(target=target, average=average),
+    )
