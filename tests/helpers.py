@@ -6,9 +6,9 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 
 import jaxprice as jp
+from jaxprice.core.draws import stream_keys
 from jaxprice.engine.blocks import run_blocks
-from jaxprice.engine.job import make_job
-from jaxprice.engine.job import make_plan
+from jaxprice.engine.job import make_job, make_plan
 from jaxprice.sellers.baselines import as_seller
 
 
@@ -49,9 +49,11 @@ class Textbook:
 def last_states(market, seller, rounds, runs, seed=0, cohort=1, stock=None, halts=False):
     """The state in which the engine leaves each of these runs."""
     driven = as_seller(seller)
-    job = make_job(market, driven, make_plan(driven, rounds, cohort, stock), seed)
-    job = job.replace(halts=halts)
-    return run_blocks(job, np.asarray(runs), [rounds], lambda block, _: block.runs.state).last
+    job = make_job(
+        market, driven, make_plan(driven, rounds, cohort, stock), stream_keys(seed), halts=halts
+    )
+    last = run_blocks(job, np.asarray(runs), [rounds], lambda block, _: block.runs.state).last
+    return job.seller.state(last)
 
 
 def watch(market, seller, rounds, runs, **settings):

@@ -12,7 +12,7 @@ def optimum(
     market: Any, objective: options.Objective = "welfare", json: options.Json = False
 ) -> None:
     """Solve a market exactly, with full knowledge of its buyers."""
-    from jaxprice.engine.summary import Grid, Summary, numbers, sample_note
+    from jaxprice.experiments.summary import Grid, Summary, numbers, sample_note
 
     goal: Any = objective
     best = jp.optimum(market, objective=goal)

@@ -58,7 +58,9 @@ def streams_of(key: PRNGKeyArray) -> UInt32[Array, "streams 2"]:
     try:
         data = jax.random.key_data(key)
     except TypeError:
-        raise InputError(f"key must be a JAX key, such as jax.random.key(0); got {key!r:.60}.") from None
+        raise InputError(
+            f"key must be a JAX key, such as jax.random.key(0); got {key!r:.60}."
+        ) from None
     if data.ndim != 1:
         raise InputError("key must be one key. Use jax.vmap for several.")
     return _streams(data if len(data) == 2 else jax.random.bits(key, (2,), jnp.uint32), 0)

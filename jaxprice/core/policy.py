@@ -47,7 +47,9 @@ class Policy(Record):
 
     def above(self, base: Float[AnyArray, " goods"]) -> Self:
         """The policy whose prices are these margins over `base`."""
-        return self.replace(prices=self.prices + base.reshape((1,) * (self.prices.ndim - 1) + (-1,)))
+        return self.replace(
+            prices=self.prices + base.reshape((1,) * (self.prices.ndim - 1) + (-1,))
+        )
 
     def draw(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = ()

@@ -1,1 +1,1 @@
-"""The one loop that passes prices and purchases between any seller and any buyers."""
+"""The step and the loop in pure JAX, and the blocks, chunks and devices that run them."""

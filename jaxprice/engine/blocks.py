@@ -19,8 +19,8 @@ from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
-from jaxprice.engine.program import Program, local_devices, threads
 from jaxprice.engine.loop import Block
+from jaxprice.engine.program import Program, local_devices, threads
 
 CHUNK_SECONDS = 0.25
 _CPU_CELLS = 2**14  # Runs times places times goods in a block that stays in a core's cache.
@@ -141,7 +141,9 @@ def _on_host(tree: PyTree, runs: int) -> PyTree:
 
 
 def _join(join: Callable[[Any], np.ndarray], trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves) if is_key(leaves[0]) else join(leaves), *trees)
+    return jax.tree.map(
+        lambda *leaves: jnp.concatenate(leaves) if is_key(leaves[0]) else join(leaves), *trees
+    )
 
 
 def _with_settings(function: Callable[[int], Any]) -> Callable[[int], Any]:

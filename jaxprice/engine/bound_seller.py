@@ -105,7 +105,10 @@ class BoundSeller(Record):
 
     def state(self, memory: PyTree, share: Any = lambda leaf: leaf) -> PyTree:
         """The seller's whole state. `share` is applied to the leaves that the memory lacks."""
-        given, own = jax.tree.leaves((self.seller, self.terms, self.plan)), iter(jax.tree.leaves(memory))
+        given, own = (
+            jax.tree.leaves((self.seller, self.terms, self.plan)),
+            iter(jax.tree.leaves(memory)),
+        )
         leaves = [next(own) if at is None else share(given[at]) for at in self.layout.sources]
         return self.layout.structure.unflatten(leaves)
 
@@ -144,7 +147,9 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
         dtypes = tuple(jnp.result_type(old, new) for old, new in pairs)
         found.append(_Layout(structure, sources, dtypes, (offer.policy.noise, advice.noise)))
 
-    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
+    shapes = [
+        jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types
+    ]
     jax.eval_shape(dry_run, shapes)
     return found[0]
 

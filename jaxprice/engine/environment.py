@@ -50,7 +50,9 @@ class Environment(Record):
     def __init__(self, market: Market, horizon: int | None = None) -> None:
         require_market(market)
         self.market = market
-        self.horizon = None if horizon is None else checks.count("horizon", horizon, most=limits.ROUNDS)
+        self.horizon = (
+            None if horizon is None else checks.count("horizon", horizon, most=limits.ROUNDS)
+        )
 
     def reset(self, key: PRNGKeyArray | None = None) -> EnvironmentState:
         """The state before the first buyer. Nothing in it is random."""
@@ -69,7 +71,9 @@ class Environment(Record):
         words = (streams[draws.Stream.BUYERS], streams[draws.Stream.NOISE])
         lots = jax.vmap(stall.lot)(*(draws.words(stream, first, first) for stream in words))
         left = (NEVER if self.horizon is None else self.horizon) - state.rounds
-        books, visits = stall.serve(state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0)
+        books, visits = stall.serve(
+            state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0
+        )
         observation = visits.observed(None, stall.stock_left(books), jnp.maximum(left - 1, 0))
         return EnvironmentState(books.welfare(terms), books.profit(terms), books), observation
 

@@ -82,4 +82,6 @@ def opening_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
 
 def usable_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
     """The stock, up to twice what all buyers could take. More says nothing, and could overflow."""
-    return numpy_for(terms).minimum(opening_stock(terms, horizon), 2 * horizon * terms.bundles.upper)
+    return numpy_for(terms).minimum(
+        opening_stock(terms, horizon), 2 * horizon * terms.bundles.upper
+    )

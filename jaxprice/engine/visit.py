@@ -108,7 +108,9 @@ class Stall(Record):
             visits = jax.vmap(self.visit)(arrivals, policies, served)
             return books.enter(visits.bought, visits.posted, visits.worth, served), visits
         # The places take their turns at the shelf, so that the last unit is sold only once.
-        return lax.scan(lambda books, place: self._turn(books, *place), books, (arrivals, policies, served))
+        return lax.scan(
+            lambda books, place: self._turn(books, *place), books, (arrivals, policies, served)
+        )
 
     def stock_left(self, books: Books) -> Float[Array, " goods"] | None:
         return None if self.stock is None else books.available(self.stock, self.terms)

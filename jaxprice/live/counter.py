@@ -36,7 +36,11 @@ class Counter:
 
     def __init__(self, seller: AbstractSeller, terms: Terms, plan: Plan, seed: int) -> None:
         bound = BoundSeller.of(seller, terms, plan)
-        self.origin, self.rounds, self.noise = bound.terms.origin, int(bound.plan.rounds), bound.noise
+        self.origin, self.rounds, self.noise = (
+            bound.terms.origin,
+            int(bound.plan.rounds),
+            bound.noise,
+        )
         require_noise_fits(self.noise, terms)
         form, arrays = split((bound, draws.stream_keys(seed)))
         self._call = functools.partial(_compiled(form), jax.device_put(arrays))

@@ -12,13 +12,12 @@ from jaxprice.core import checks
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
+from jaxprice.engine.job import make_plan
 from jaxprice.files.logs import PurchaseLog
 from jaxprice.live import storage
 from jaxprice.live.counter import Counter
 from jaxprice.live.ledger import Ledger, Open
-from jaxprice.engine.job import make_plan
-from jaxprice.sellers.baselines import as_seller
-from jaxprice.sellers.baselines import FixedPolicy
+from jaxprice.sellers.baselines import FixedPolicy, as_seller
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.protocol import Observation, Seller
 

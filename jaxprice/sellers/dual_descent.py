@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -73,7 +73,9 @@ class DualDescent(AbstractSeller):
         self._steps = None if optimizer is None else Optimizer.of(optimizer)
 
     def init(self, terms: Terms, plan: Plan) -> DualState:
-        supply = terms.supply if plan.stock is None else plan.stock / jnp.asarray(plan.rounds, float)
+        supply = (
+            terms.supply if plan.stock is None else plan.stock / jnp.asarray(plan.rounds, float)
+        )
         walk = self._rule(terms, plan).start(terms, _capped(supply, terms))
         return DualState(terms, plan.replace(key=None), walk, Reviews.first_at(1))
 

@@ -110,7 +110,9 @@ class LearnThenCommit(AbstractSeller):
         default = min(LEARNING_FACTOR * horizon ** (2 / 3), horizon / 2)
         wanted = self.rounds or (horizon if self.schedule else default)
         rounds = min(math.ceil(wanted / plan.cohort) * plan.cohort, horizon)
-        inner, learning = self._inner.prepare(terms, Plan(np.asarray(rounds, np.int32), plan.cohort))
+        inner, learning = self._inner.prepare(
+            terms, Plan(np.asarray(rounds, np.int32), plan.cohort)
+        )
         prepared = self.replace(seller=inner, rounds=None, _learning=learning)
         return prepared, plan.replace(cohort=learning.cohort)
 

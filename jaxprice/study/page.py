@@ -13,8 +13,8 @@ import jinja2
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.engine.summary import Grid, numbers
 from jaxprice.evaluation.evaluate import gap
+from jaxprice.experiments.summary import Grid, numbers
 from jaxprice.files.atomic import make_folder, replacing
 from jaxprice.plots import curves as plots
 from jaxprice.study import tables

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError
-from jaxprice.engine.summary import Summary
 from jaxprice.evaluation.evaluate import gap
+from jaxprice.experiments.summary import Summary
 from jaxprice.study.store import CellStore, read_manifest
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import io
 import json
 from typing import Any
 
-from jaxprice.engine.summary import Grid, Summary, amount, counted, sample_advice
 from jaxprice.evaluation.intervals import Interval
+from jaxprice.experiments.summary import Grid, Summary, amount, counted, sample_advice
 from jaxprice.study.statistics import FIGURES, Analysis, label
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {

@@ -14,14 +14,13 @@ import numpy as np
 from jaxprice.buyers.market import Market
 from jaxprice.core import draws
 from jaxprice.engine.blocks import chunks
-from jaxprice.engine.job import Job, make_job
+from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.program import Program, local_devices
-from jaxprice.engine.recording import real_policy, recorded_rounds
-from jaxprice.engine.sale import Totals, overselling
-from jaxprice.engine.sell import sale_job, sale_rounds
 from jaxprice.evaluation.evaluate import evaluate, excess
+from jaxprice.experiments.recording import real_policy, recorded_rounds
+from jaxprice.experiments.sale import Totals, overselling
+from jaxprice.experiments.sell import sale_job, sale_rounds
 from jaxprice.files.arrays import named_arrays, with_arrays
-from jaxprice.engine.job import make_plan
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.study.modules import install
 from jaxprice.study.plan import Cell
@@ -172,7 +171,9 @@ def _job(market: Market, seller: Any, cell: Cell, stockout: str | None) -> Job:
     if stockout is not None:
         return sale_job(market, seller, cell.rounds, cell.seed, stockout, cell.cohort)
     driven = as_seller(seller)
-    job = make_job(market, driven, make_plan(driven, cell.rounds, cell.cohort), draws.stream_keys(cell.seed))
+    job = make_job(
+        market, driven, make_plan(driven, cell.rounds, cell.cohort), draws.stream_keys(cell.seed)
+    )
     if int(job.plan.rounds) != cell.rounds:
         raise ValueError(f"This schedule takes {int(job.plan.rounds)} rounds. Set rounds to that.")
     return job

@@ -8,14 +8,14 @@ import optax
 import pytest
 
 import jaxprice as jp
+from jaxprice.certificates.holdout import Holdout
+from jaxprice.core.draws import stream_keys
 from jaxprice.core.staging import split
-from jaxprice.engine import rounds
+from jaxprice.engine import loop
 from jaxprice.engine.blocks import largest_block
-from jaxprice.engine.job import make_job
-from jaxprice.engine.sell import sale_job
-from jaxprice.engine.job import make_plan
+from jaxprice.engine.job import make_job, make_plan
+from jaxprice.experiments.sell import sale_job
 from jaxprice.sellers.baselines import as_seller
-from jaxprice.sellers.examiner import Examiner
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market
 
@@ -29,7 +29,7 @@ SELLERS = {
     "commit": jp.LearnThenCommit(jp.OWel()),
     "at-cost": jp.AtCost(),
     "fixed": jp.FixedPolicy(jp.Policy([1, 2, 3], "markup", 1)),
-    "examiner": Examiner("gumbel"),
+    "holdout": Holdout(jp.Policy(np.ones(3), "gumbel", 1), np.ones(3)),
     "own": Textbook(),
 }
 BUYERS = {
@@ -48,11 +48,11 @@ BUYERS = {
 def assert_lowers(job):
     form, arrays = split(job)
     ids = np.arange(4, dtype=np.uint32)
-    block = jax.eval_shape(lambda arrays: rounds.begin(form.fill(arrays), ids, None), arrays)
+    block = jax.eval_shape(lambda arrays: loop.begin(form.fill(arrays), ids, None), arrays)
 
     def chunk(arrays, leaves, stop):
         given = jax.tree.unflatten(jax.tree.structure(block), leaves)
-        return jax.tree.leaves(rounds.advance(form.fill(arrays), given, stop))
+        return jax.tree.leaves(loop.advance(form.fill(arrays), given, stop))
 
     export = jax.export.export(jax.jit(chunk), platforms=("cuda", "tpu"))
     text = export(jax.device_put(arrays), jax.tree.leaves(block), np.int32(8)).mlir_module()
@@ -64,7 +64,7 @@ def assert_lowers(job):
 @pytest.mark.parametrize("name", SELLERS)
 def test_every_seller_lowers_with_no_callback_and_no_float64(name):
     seller = as_seller(SELLERS[name])
-    assert_lowers(make_job(random_market(), seller, make_plan(seller, 10**6, 4), 0))
+    assert_lowers(make_job(random_market(), seller, make_plan(seller, 10**6, 4), stream_keys(0)))
 
 
 @pytest.mark.parametrize("name", BUYERS)

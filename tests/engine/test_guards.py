@@ -8,11 +8,11 @@ import pytest
 
 import jaxprice as jp
 from jaxprice.engine import blocks
-from jaxprice.engine.recording import real_policy
-from jaxprice.engine.sale import Totals
-from jaxprice.engine.schedules import require_schedule_exists
-from jaxprice.engine.sell import sale_job
 from jaxprice.engine.stock import Books
+from jaxprice.experiments.recording import real_policy
+from jaxprice.experiments.sale import Totals
+from jaxprice.experiments.schedule_cost import require_schedule_exists
+from jaxprice.experiments.sell import sale_job
 from tests.helpers import random_market
 
 Stub = types.SimpleNamespace

@@ -92,7 +92,9 @@ class OptaxStep(StepRule):
     def observe(
         self, walk: Walk, bought: Float[Array, "cohort goods"], served: Bool[Array, " cohort"]
     ) -> Walk:
-        gradient = -surplus_of(walk, bought, served) / jnp.maximum(served.sum(dtype=bought.dtype), 1)
+        gradient = -surplus_of(walk, bought, served) / jnp.maximum(
+            served.sum(dtype=bought.dtype), 1
+        )
         parameters = walk.anchor / jnp.where(walk.scale > 0, walk.scale, 1)
         updates, memory = self.optimizer.update(gradient, walk.memory, parameters)
         anchor = jnp.maximum(walk.anchor + walk.scale * updates, self.floor(walk))

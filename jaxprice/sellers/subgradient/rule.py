@@ -124,7 +124,9 @@ class StepRule(Record):
         """Fold the surplus into the margins and the average of a walk of `rounds`."""
         seen = walk.seen.astype(walk.age.dtype)
         expected = seen * walk.target
-        fresh = self._retuned(self._moved(_resized(_with_proof(walk, expected), expected), expected))
+        fresh = self._retuned(
+            self._moved(_resized(_with_proof(walk, expected), expected), expected)
+        )
         age = jnp.where(walk.proven.any(), walk.age, 0) + seen  # The opening is not averaged.
         weight = _newest_weight(seen, age, RAMP * jnp.asarray(rounds, float))
         old = walk.average
@@ -155,7 +157,9 @@ class StepRule(Record):
         if self.noise == "none":
             eta = jnp.zeros_like(typical)
         elif self.eta is None:
-            eta = jnp.maximum(ETA_SHARE * typical, least).clip(FAINTEST * LEAST_SCALE, self.most_eta)
+            eta = jnp.maximum(ETA_SHARE * typical, least).clip(
+                FAINTEST * LEAST_SCALE, self.most_eta
+            )
         else:
             eta = jnp.asarray(self.eta, typical.dtype)
         scale = (margin + typical) / 2 + jnp.maximum(eta, least)

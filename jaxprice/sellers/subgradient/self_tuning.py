@@ -16,7 +16,7 @@ from jaxprice.sellers.subgradient.rule import FAINTEST, TINY, RestartableRule, W
 GAIN = 0.1
 """The share of its scale by which a good's first sale moves its price."""
 LEVEL_GAIN, LEVEL_DECAY = 0.3, 0.9
-"""The same for the factor common to all margins, whose noise is less, and the power of its clock."""
+"""The same for the factor common to all margins, which is less noisy, and its clock's power."""
 MOST_FALL, MOST_LIFT = 1 / 3, 0.5
 """In one review, the most that a price falls in scales, and that the level moves in logarithms."""
 LEAST_VARIANCE = 1e-3
@@ -72,7 +72,9 @@ class SelfTuning(RestartableRule):
         step = GAIN * walk.scale / (walk.size * jnp.sqrt(ticks * jnp.sqrt(ticks)))
         # In the opening a sale must lift the price at once, and no wait may take it near cost.
         seen = walk.seen.astype(step.dtype)
-        opening = jnp.where(seen > 0, walk.anchor / jnp.maximum(4 * seen * walk.target, walk.size), 0)
+        opening = jnp.where(
+            seen > 0, walk.anchor / jnp.maximum(4 * seen * walk.target, walk.size), 0
+        )
         step = jnp.where(walk.proven.any(), step, opening)
         return walk.replace(step=step)
 

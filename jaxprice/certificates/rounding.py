@@ -13,8 +13,8 @@ from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.buyers.population import Table
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
+from jaxprice.certificates.holdout import Verdict
 from jaxprice.core.policy import Noise, Policy
-from jaxprice.sellers.examiner import Verdict
 
 _FAINT = 1e-5  # Noise under this share of the prices is so small that near ties sway the demand.
 _DROWNED = 1e-12  # Noise under this share of a utility keeps few of its digits when added to it.

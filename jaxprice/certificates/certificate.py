@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxprice.engine import rounding
-from jaxprice.engine.learned import Learned
-from jaxprice.engine.summary import Summary, amount, counted
+from jaxprice.certificates import rounding
+from jaxprice.experiments.learned import Learned
+from jaxprice.experiments.summary import Summary, amount, counted
 
 if TYPE_CHECKING:
     import pandas as pd

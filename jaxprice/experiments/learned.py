@@ -10,7 +10,11 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.core import checks
 from jaxprice.core.policy import Policy
-from jaxprice.engine.summary import (
+from jaxprice.evaluation.evaluate import Evaluation, gap
+from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
+from jaxprice.evaluation.optimum import Objective, Optimum
+from jaxprice.evaluation.scoring import AHEAD, Best, Score, best_of, score, size_for_policies
+from jaxprice.experiments.summary import (
     Grid,
     Summary,
     amount,
@@ -21,10 +25,6 @@ from jaxprice.engine.summary import (
     sample_advice,
     scoring_note,
 )
-from jaxprice.evaluation.evaluate import Evaluation, gap
-from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
-from jaxprice.evaluation.optimum import Objective, Optimum
-from jaxprice.evaluation.scoring import AHEAD, Best, Score, best_of, score, size_for_policies
 
 if TYPE_CHECKING:
     import pandas as pd

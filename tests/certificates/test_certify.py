@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxprice as jp
-from jaxprice.sellers import attempts, confidence
+from jaxprice.certificates import confidence, sample_sizes
 from tests.divisible import random_divisible
 from tests.helpers import random_market
 
@@ -102,7 +102,7 @@ def test_huge_amounts_of_money_get_a_true_bound():
 
 
 def test_the_attempts_share_one_delta():
-    assert 0.99 < sum(map(attempts.share_of_delta, range(1000))) <= 1
+    assert 0.99 < sum(map(sample_sizes.share_of_delta, range(1000))) <= 1
 
 
 def test_the_command_marks_each_run(command):

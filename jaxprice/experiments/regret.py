@@ -12,9 +12,9 @@ from jaxprice.buyers.market import Market
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
-from jaxprice.engine.sell import Stockout, sell
-from jaxprice.engine.summary import Grid, Summary, mean_amount
 from jaxprice.evaluation.intervals import Interval, dominates, growth_exponent, interval
+from jaxprice.experiments.sell import Stockout, sell
+from jaxprice.experiments.summary import Grid, Summary, mean_amount
 from jaxprice.sellers.protocol import Seller
 
 if TYPE_CHECKING:

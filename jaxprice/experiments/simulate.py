@@ -9,13 +9,12 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.policy import Policy
 from jaxprice.engine.blocks import run_blocks
-from jaxprice.engine.job import make_job
+from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
-from jaxprice.engine.result import Result
 from jaxprice.evaluation.optimum import Objective, optimum
 from jaxprice.evaluation.profit import degree_of
-from jaxprice.engine.job import make_plan
+from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.experiments.result import Result
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.protocol import Seller

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprice.sellers import confidence, duality
+from jaxprice.certificates import confidence, loss_bound
 
 # Cushions as multiples of a scale that no row can move. That of money spans `limits.MONEY`.
 _MONEY_RUNGS = 2.0 ** np.arange(-52, 76)
@@ -43,7 +43,7 @@ def loss_upper(
     answer counts as the worst answer, and one with no prices as the worst prices too.
     """
     reach, lost = np.minimum(supply, upper), rounds.lost
-    rent = duality.rent(rounds.prices, cost, reach, ceiling)
+    rent = loss_bound.rent(rounds.prices, cost, reach, ceiling)
     covered = np.isfinite(rent) | lost
     counts = rounds.counts * covered
     if not counts.any() or np.isinf(rent[lost]).any():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxprice as jp
-from jaxprice.sellers import confidence
+from jaxprice.certificates import confidence
 
 GOODS = pd.DataFrame(
     {"good": ["tea", "pie"], "cost": [1.0, 2.0], "supply": [0.3, 0.2], "upper": 2.0}

@@ -9,12 +9,12 @@ from jaxtyping import Int
 
 from jaxprice.core.policy import Policy
 from jaxprice.core.versions import versions
-from jaxprice.engine.learned import Learned
-from jaxprice.engine.summary import (
-    counted,
-)
 from jaxprice.evaluation.evaluate import Evaluation
 from jaxprice.evaluation.scoring import Score, score, size_for_policies
+from jaxprice.experiments.learned import Learned
+from jaxprice.experiments.summary import (
+    counted,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,9 +13,11 @@ from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
 from jaxprice.core.versions import versions
-from jaxprice.engine.learned import run_table
 from jaxprice.engine.stock import Books
-from jaxprice.engine.summary import (
+from jaxprice.evaluation.intervals import dominates
+from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
+from jaxprice.experiments.learned import run_table
+from jaxprice.experiments.summary import (
     Grid,
     Summary,
     amount,
@@ -26,8 +28,6 @@ from jaxprice.engine.summary import (
     sample_advice,
     scoring_note,
 )
-from jaxprice.evaluation.intervals import dominates
-from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import pytest
 
 import jaxprice as jp
 from jaxprice.core import limits
-from jaxprice.engine import blocks, rounds
+from jaxprice.engine import blocks, loop
 from tests.helpers import Textbook, random_market
 
 
@@ -89,8 +89,8 @@ def test_where_chunks_end_and_what_is_recorded_change_no_result(monkeypatch):
 
 
 def test_other_numbers_compile_nothing_new(monkeypatch):
-    traces, step = [], rounds._step
-    monkeypatch.setattr(rounds, "_step", lambda *given: traces.append(1) or step(*given))
+    traces, step = [], loop._step
+    monkeypatch.setattr(loop, "_step", lambda *given: traces.append(1) or step(*given))
     for seed, (count, eta) in enumerate([(101, 0.1), (5000, 0.2)]):
         market = random_market(seed, types=11, supply=eta)
         jp.simulate(market, jp.DualDescent(eta=eta), rounds=count, runs=6, cohort=2, seed=seed)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.certificates import confidence, loss_bound
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
-from jaxprice.sellers import confidence, duality
 from jaxprice.sellers.abstract import AbstractSeller
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 
@@ -31,7 +31,7 @@ class Tally(Record):
     squares: Sum
 
 
-class Examiner(AbstractSeller):
+class Holdout(AbstractSeller):
     """A seller who posts one policy, counted from the origin, and only keeps a tally."""
 
     policy: Policy
@@ -101,7 +101,7 @@ def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: floa
         room = upper - guess[:, :-1]
         demand_upper = demand + confidence.allowance(squares[:, :-1], room, unit, each) / rounds
 
-    rent = duality.rent(policy.prices, terms.cost, reach, terms.ceiling)
+    rent = loss_bound.rent(policy.prices, terms.cost, reach, terms.ceiling)
     margin = np.where(offered, policy.prices - terms.cost, 0)
     if policy.noise == "markup":
         rent = rent + policy.eta * min(1, reach.sum())

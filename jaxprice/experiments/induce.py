@@ -14,14 +14,13 @@ from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.bound_seller import Own
-from jaxprice.engine.job import make_job
-from jaxprice.engine.learned import run_table
+from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.engine.recording import real_policy, watched_runs
-from jaxprice.engine.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.evaluation.bundles import require_inducible
 from jaxprice.evaluation.scoring import score, size_for_policies
-from jaxprice.engine.job import make_plan
+from jaxprice.experiments.learned import run_table
+from jaxprice.experiments.recording import real_policy, watched_runs
+from jaxprice.experiments.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.sellers.owel.owel import BunToPrice
 from jaxprice.sellers.owel.schedule import Schedule
 
@@ -115,7 +114,9 @@ def induce(
     seller = BunToPrice(noise=noise, eta=eta, restarts=restarts, schedule=schedule)
     smallest = rows.min(0, where=rows > 0, initial=np.inf).clip(max=market.terms.bundles.upper)
     market = market.with_terms(np.zeros_like(smallest), smallest)
-    job = make_job(market, seller, make_plan(seller, rounds, cohort), draws.stream_keys(seed), shares=False)
+    job = make_job(
+        market, seller, make_plan(seller, rounds, cohort), draws.stream_keys(seed), shares=False
+    )
     job = job.replace(stall=job.stall.replace(withdraws=not rows.all()))
     for index, row in enumerate(rows):
         label = f"target {index + 1}" if wanted.ndim > 1 else "this target"

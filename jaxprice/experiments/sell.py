@@ -10,12 +10,11 @@ from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import note
 from jaxprice.core.policy import Policy
 from jaxprice.engine.blocks import run_blocks
-from jaxprice.engine.job import Job, make_job
+from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.engine.recording import real_policy, recorded_rounds, watched_runs
-from jaxprice.engine.sale import Sale, Totals
 from jaxprice.engine.stock import opening_stock, usable_stock
-from jaxprice.engine.job import make_plan
+from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.experiments.sale import Sale, Totals
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.protocol import Seller

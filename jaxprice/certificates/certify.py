@@ -11,23 +11,20 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.market import Market, require_market
+from jaxprice.certificates import rounding, sample_sizes
+from jaxprice.certificates.certificate import Certificate
+from jaxprice.certificates.holdout import Holdout, Verdict, verdict
 from jaxprice.core import checks, compiling, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
-from jaxprice.engine import rounding
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.bound_seller import Own
-from jaxprice.engine.certificate import Certificate
-from jaxprice.engine.job import make_job
+from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.engine.recording import real_policy, watched_runs
-from jaxprice.sellers import attempts
+from jaxprice.experiments.recording import real_policy, watched_runs
 from jaxprice.sellers.abstract import AbstractSeller
-from jaxprice.engine.job import make_plan
-from jaxprice.sellers.baselines import as_seller
-from jaxprice.sellers.baselines import AtCost, FixedPolicy
+from jaxprice.sellers.baselines import AtCost, FixedPolicy, as_seller
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.examiner import Examiner, Verdict, verdict
 from jaxprice.sellers.protocol import Seller
 
 _BLOCK = 8  # Small blocks let runs drop out without compiling again for each count that is left.
@@ -66,7 +63,7 @@ def certify(
     cap = checks.count("rounds", rounds, least=2, most=limits.ROUNDS)
     runs, terms = checks.count("runs", runs, most=limits.RUNS), market.terms
     watched_runs(runs, 1, 4 * len(market.goods))
-    driven, first = as_seller(seller), attempts.first_size(cap)
+    driven, first = as_seller(seller), sample_sizes.first_size(cap)
     plan = make_plan(driven, cap, cohort).replace(alpha=np.asarray(alpha))
 
     size, used, eta, loss = np.full(runs, first), np.zeros(runs, int), *np.zeros((2, runs))
@@ -78,10 +75,10 @@ def certify(
         block = min(_BLOCK, -(-runs // 2))
         trial = _Trial(market, rounding.with_own_arrays(market), driven, plan, seed, block, report)
         while size.any():
-            share = delta * attempts.share_of_delta(attempt)
+            share = delta * sample_sizes.share_of_delta(attempt)
             for buyers in np.unique(size[size > 0]):
                 ids = np.flatnonzero(size == buyers)
-                aim = attempts.aimed_supply(terms, deviation[ids], buyers, share)
+                aim = sample_sizes.aimed_supply(terms, deviation[ids], buyers, share)
                 policy, found = trial.run(ids, aim, int(buyers), attempt, share)
                 prices[ids], eta[ids] = policy.prices, policy.eta
                 loss[ids], upper[ids] = found.loss_bound, found.demand_upper
@@ -93,7 +90,7 @@ def certify(
             used, oversold = used + 2 * size, (upper > terms.supply).any(1)
             # More buyers cannot help where no proof is possible.
             going = (size > 0) & (oversold | (loss > alpha)) & np.isfinite(loss)
-            later = going * attempts.next_sizes(
+            later = going * sample_sizes.next_sizes(
                 size.clip(1), loss / alpha, oversold, cap - used, first
             )
             report(int((cap - used)[(size > 0) & (later == 0)].sum()))
@@ -142,7 +139,9 @@ class _Trial:
             keys = draws.stream_keys(self.seed, 2 * attempt)
             job = make_job(market, self.seller, plan, keys, shares=False)
             stops = [int(job.plan.rounds)]
-            learned = run_blocks(job, ids, stops, lambda _, policy: policy, own=Own(aim), **settings)
+            learned = run_blocks(
+                job, ids, stops, lambda _, policy: policy, own=Own(aim), **settings
+            )
         policy = real_policy(learned.last, job)
         if np.any(policy.eta < 0):
             raise InputError("The seller recommends a negative eta. Keep it at 0 or more.")
@@ -151,11 +150,13 @@ class _Trial:
         def examine(rows: slice, prices: Float[np.ndarray, " goods"] | None) -> Any:
             origin = None if prices is None else np.where(np.isfinite(prices), prices, terms.cost)
             keys = draws.stream_keys(self.seed, 2 * attempt + 1)
-            job = make_job(self.precise, Examiner(policy[0], guess[0], origin), plan, keys, shares=False)
+            job = make_job(
+                self.precise, Holdout(policy[0], guess[0], origin), plan, keys, shares=False
+            )
             if prices is not None and not market.buyers.sampled:
                 buyers_facing = rounding.facing(market.buyers, prices, policy.noise)
                 job = job.replace(stall=job.stall.replace(buyers=buyers_facing))
-            own = Own(seller=Examiner(policy[rows].above(-job.terms.origin), guess[rows]))
+            own = Own(seller=Holdout(policy[rows].above(-job.terms.origin), guess[rows]))
             return run_blocks(job, ids[rows], [buyers], _read_state, own=own, **settings).last
 
         with compiling.exactly():

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxprice.certificates import log_bounds
+from jaxprice.certificates.missing_quotes import Numbering, read_numbering
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, note
 from jaxprice.core.terms import Terms
-from jaxprice.engine.summary import Grid, Summary, amount, counted, numbers
+from jaxprice.experiments.summary import Grid, Summary, amount, counted, numbers
 from jaxprice.files.goods import GoodsTable, read_goods
 from jaxprice.files.logs import PurchaseLog, read_log
-from jaxprice.live import bounds
-from jaxprice.live.numbering import Numbering, read_numbering
 from jaxprice.tables import match_names
 
 ASSUMPTIONS = (
@@ -105,7 +105,7 @@ def audit(
     if ceiling is None and terms is not None and np.isnan(rounds.prices[:, supply > 0]).any():
         ceiling = terms.ceiling
     _require_possible(read, upper, ceiling, terms)
-    loss, covered = bounds.loss_upper(
+    loss, covered = log_bounds.loss_upper(
         rounds, cost, supply, upper, unit_demand=unit_demand, ceiling=ceiling, delta=delta / 2
     )
     if not covered.any():
@@ -125,20 +125,20 @@ def audit(
         loss_bound=loss,
         supply=supply,
         demand=rounds.counts @ rounds.bought / rounds.counts.sum(),
-        demand_upper=bounds.demand_upper(rounds, upper, delta / 2),
+        demand_upper=log_bounds.demand_upper(rounds, upper, delta / 2),
         assumptions=_assumptions(numbering, rounds, ceiling, unit_demand),
         warnings=warnings,
     )
 
 
-def _rounds(log: PurchaseLog, upper: Float[np.ndarray, " goods"], gaps: int) -> bounds.Rounds:
+def _rounds(log: PurchaseLog, upper: Float[np.ndarray, " goods"], gaps: int) -> log_bounds.Rounds:
     """The rows that stand for any buyer, and one more for all the quotes that are missing."""
     rows = len(log.prices)
     counts = np.append(np.ones(rows) if log.counts is None else log.counts, gaps)
     answered = np.append(np.ones(rows, bool) if log.answered is None else log.answered, False)
     prices = np.vstack([log.prices, np.full(len(upper), np.nan)])
     bought = np.vstack([np.minimum(log.bought, upper[None]), np.zeros(len(upper))])
-    return bounds.Rounds(*(column[counts > 0] for column in (prices, bought, counts, answered)))
+    return log_bounds.Rounds(*(column[counts > 0] for column in (prices, bought, counts, answered)))
 
 
 def _columns(
@@ -188,7 +188,7 @@ def _require_possible(
 
 
 def _assumptions(
-    numbering: Numbering, rounds: bounds.Rounds, ceiling: float | None, unit_demand: bool
+    numbering: Numbering, rounds: log_bounds.Rounds, ceiling: float | None, unit_demand: bool
 ) -> tuple[str, ...]:
     found = [
         "A buyer wants one unit of one good at most."
@@ -206,7 +206,7 @@ def _assumptions(
 
 
 def _warnings(
-    rounds: bounds.Rounds,
+    rounds: log_bounds.Rounds,
     covered: Bool[np.ndarray, " rows"],
     loss: float,
     repeats: int,

@@ -1,0 +1,1 @@
+"""Bounds on the welfare lost and the demand, proved from purchases alone."""

@@ -1,0 +1,1 @@
+"""Experiments on the host, each beside its result."""
