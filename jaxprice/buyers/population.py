@@ -19,9 +19,11 @@ class Table(Record):
     weights: Float[AnyArray, " types"]
     keep: UInt32[AnyArray, " types"] | None
     alias: Int[AnyArray, " types"] | None
+    count: UInt32[AnyArray, ""] | None
+    """How many of the rows are real, in a table that was padded."""
 
     def __init__(self, types: PyTree[Float[np.ndarray, "types ..."]], weights: Any = None) -> None:
-        self.types = types
+        self.types, self.count = types, None
         self.weights = _shares(weights, len(jax.tree.leaves(types)[0]))
         even = self.weights.min() == self.weights.max()
         self.keep, self.alias = (None, None) if even else _alias_table(self.weights)
@@ -34,9 +36,21 @@ class Table(Record):
         """The population without what only evaluation needs."""
         return self.replace(weights=None)
 
+    def padded(self, rows: int) -> Self:
+        """A slim table filled up with rows that never arrive. A seed keeps its buyers."""
+        count = len(jax.tree.leaves(self.types)[0])
+
+        def filled(leaf: np.ndarray, axis: int) -> np.ndarray:
+            return leaf.take(np.arange(rows), axis, mode="clip")
+
+        keep, alias = jax.tree.map(lambda leaf: filled(leaf, -1), (self.keep, self.alias))
+        types = jax.tree.map(lambda leaf: filled(leaf, 0), self.types)
+        return self.replace(types=types, keep=keep, alias=alias, count=np.uint32(count))
+
     def locate(self, source: draws.Words) -> Int[AnyArray, "*batch"]:
         """The part of a draw that needs no more than a word or two of memory: here, the row."""
-        row = draws.below(source[0], len(jax.tree.leaves(self.types)[0]))
+        count = len(jax.tree.leaves(self.types)[0]) if self.count is None else self.count
+        row = draws.below(source[0], count)
         if self.keep is None:
             return row
         return jnp.where(source[1] < _row(self.keep, row), row, _row(self.alias, row))
