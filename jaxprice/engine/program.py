@@ -2,15 +2,18 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import UInt32
+from jaxtyping import PyTree, UInt32
 
 from jaxprice.core import compiling
+from jaxprice.core.branching import least_of_batch
+from jaxprice.core.draws import is_key
 from jaxprice.core.policy import Policy
 from jaxprice.core.staging import Form, split
 from jaxprice.engine import loop
@@ -39,11 +42,15 @@ def threads(devices: tuple[Any, ...]) -> int:
 
 
 class Program:
-    """A job on its devices. Each block is split evenly among them."""
+    """A job on its devices. Each block is split evenly among them.
 
-    def __init__(self, job: Job, devices: tuple[Any, ...]) -> None:
-        form, arrays = split(job)
-        self._begin, self._advance = _compiled(form, devices)
+    The jobs `beside` it differ from it only in numbers, and take as many rounds. A device's runs
+    are then split evenly among all the jobs, in their order.
+    """
+
+    def __init__(self, job: Job, devices: tuple[Any, ...], beside: Sequence[Job] = ()) -> None:
+        form, arrays = _stacked([job, *beside]) if beside else split(job)
+        self._begin, self._advance = _compiled(form, devices, bool(beside))
         self._arrays = jax.device_put(arrays, NamedSharding(_mesh(devices), _SHARED))
         self.steps = 16
         """The length of a chunk, as last measured. It changes no result."""
@@ -63,16 +70,56 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("runs",))
 
 
+def _stacked(jobs: Sequence[Job]) -> tuple[Form, list[Any]]:
+    """The one form of some jobs, and their arrays with a leading axis of jobs."""
+    forms, arrays = zip(*map(split, jobs), strict=True)
+    if any(form != forms[0] for form in forms) or len({int(job.plan.rounds) for job in jobs}) > 1:
+        raise ValueError("Jobs that differ in form or in rounds cannot share a block.")
+    return forms[0], [
+        (jnp if is_key(leaves[0]) else np).stack(leaves) for leaves in zip(*arrays, strict=True)
+    ]
+
+
+def _over_jobs(function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
+    """The function for stacked jobs. The specs say which arguments and results go by run."""
+
+    def by_run(change: Callable[[Any], Any], specs: Any, tree: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda spec, part: jax.tree.map(change, part) if spec == _EACH else part, specs, tree
+        )
+
+    def stacked(arrays: list[Any], *arguments: Any) -> Any:
+        axes = jax.tree.map(lambda spec: 0 if spec == _EACH else None, (inputs, outputs))
+        jobs = len(arrays[0])
+        arguments = by_run(
+            lambda a: a.reshape(jobs, len(a) // jobs, *a.shape[1:]), inputs, arguments
+        )
+        results = jax.vmap(function, (0, *axes[0]), axes[1])(arrays, *arguments)
+        return by_run(lambda a: a.reshape(jobs * a.shape[1], *a.shape[2:]), outputs, results)
+
+    return stacked
+
+
+def _in_step(job: Job) -> Job:
+    """Stacked jobs take as many rounds. Told so, `vmap` keeps one clock and one loop for all."""
+    plan = job.plan.replace(rounds=least_of_batch(job.plan.rounds))
+    return job.replace(seller=job.seller.replace(plan=plan))
+
+
 @functools.lru_cache(maxsize=64)
-def _compiled(form: Form, devices: tuple[Any, ...]) -> tuple[Callable[..., Any], ...]:
+def _compiled(
+    form: Form, devices: tuple[Any, ...], stacked: bool
+) -> tuple[Callable[..., Any], ...]:
     def compile_(function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
         def filled(arrays: list[Any], *arguments: Any) -> Any:
-            return function(form.fill(arrays), *arguments)
+            job = form.fill(arrays)
+            return function(_in_step(job) if stacked else job, *arguments)
 
+        whole = _over_jobs(filled, inputs, outputs) if stacked else filled
         if len(devices) > 1:
             specs = {"in_specs": (_SHARED, *inputs), "out_specs": outputs}
-            filled = jax.shard_map(filled, mesh=_mesh(devices), check_vma=False, **specs)
-        return compiling.jit(filled, devices[0].platform)
+            whole = jax.shard_map(whole, mesh=_mesh(devices), check_vma=False, **specs)
+        return compiling.jit(whole, devices[0].platform)
 
     return (
         compile_(loop.begin, (_EACH, _EACH), _BLOCK),
