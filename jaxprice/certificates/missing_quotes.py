@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.files.log_options import LogOptions
+from jaxprice.files.logs import LogOptions
 from jaxprice.tables import Source, fold, read_table
 
 _HEAD_BYTES = 2**20  # A text file's header ends within this much of it.

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.encoding import to_utf8
+from jaxprice.tables.bytes.encoding import to_utf8
 
 WESTERN = "Café Crème Müsli Jalapeño Pão Smørrebrød Gâteau Bière Größe Crêpe Öl Maçã Tiramisù Bœuf"
 RUSSIAN = "Чай Кофе Молоко Хлеб сыр масло ВОДА Яблоки Пиво"

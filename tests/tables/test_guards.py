@@ -16,7 +16,8 @@ from jaxprice.core import limits
 from jaxprice.files.goods import read_goods
 from jaxprice.files.markets import open_market
 from jaxprice.study import spec
-from jaxprice.tables import ReadOptions, read_values, roles
+from jaxprice.tables import ReadOptions, read_values
+from jaxprice.tables.roles import wide
 from tests.tables.test_forms import saved, workbook
 from tests.tables.test_workbooks import XLS
 
@@ -120,7 +121,7 @@ def test_sizes_are_refused_before_the_cells_are_loaded(refusal, monkeypatch):
 
 def test_too_many_goods_are_refused_before_each_is_examined(refusal, monkeypatch):
     monkeypatch.setattr(limits, "GOODS", 2)
-    monkeypatch.delattr(roles, "_is_id")
+    monkeypatch.delattr(wide, "_is_id")
     assert "more goods than the limit" in refusal("1.5," * 110)
 
 

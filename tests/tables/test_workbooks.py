@@ -11,7 +11,7 @@ import pytest
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError
-from jaxprice.tables.xls import _workbook_stream
+from jaxprice.tables.cells.xls import _workbook_stream
 from tests.tables.test_forms import VALUES
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -1,71 +1,21 @@
-"""Purchase logs: for each arriving buyer, the prices she saw and what she took."""
+"""Reads a purchase log of either layout."""
 
 import dataclasses
-import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxprice.core import checks
-from jaxprice.files.atomic import replacing
-from jaxprice.files.log_choices import as_text
-from jaxprice.files.log_columns import Columns, Rounds, codes_of
-from jaxprice.files.log_long import good_columns, read_long
-from jaxprice.files.log_options import LogOptions
-from jaxprice.files.log_wide import price_columns, read_wide
-from jaxprice.tables import ReadOptions, Source, Table, log_names, read_table
+from jaxprice.files.logs.columns import Columns, Rounds, codes_of
+from jaxprice.files.logs.long import good_columns, read_long
+from jaxprice.files.logs.options import LogOptions
+from jaxprice.files.logs.purchase_log import PurchaseLog
+from jaxprice.files.logs.wide import price_columns, read_wide
+from jaxprice.tables import ReadOptions, Source, read_table
 from jaxprice.tables.names import count
 from jaxprice.tables.options import DEFAULTS, option
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-@dataclasses.dataclass(frozen=True)
-class PurchaseLog:
-    goods: tuple[str, ...]
-    prices: Float[np.ndarray, "rounds goods"]
-    """NaN where a good was off the shelf."""
-    bought: Float[np.ndarray, "rounds goods"]
-    unit_demand: bool
-    table: Table | None = None
-    """Where it was read from, so that a message can name a row."""
-    counts: Float[np.ndarray, " rounds"] | None = None
-    """The buyers that each row stands for, when rows are grouped. They then have no order."""
-    answered: Bool[np.ndarray, " rounds"] | None = None
-    """False for a quote whose answer is not known. Its row of `bought` is 0."""
-    groups: Int[np.ndarray, " rounds"] | None = None
-    """For the column that `read_log` was given as `by`, a code from 0 for each of its values."""
-
-    def where(self, row: int) -> str:
-        """The source of a round and its row there, for a message."""
-        if self.table is None:
-            return f"the log, row {row + 1}"
-        return f"{self.table.source}, row {self.table.rows[row]}"
-
-    def to_pandas(self, **leading: Any) -> "pd.DataFrame":
-        """The log in the form that `read_log` reads, after any `leading` columns."""
-        return self._frame(self.goods, leading)
-
-    def write_csv(self, path: str | os.PathLike[str], **leading: Any) -> None:
-        """Write `to_pandas(**leading)` atomically, with no cell that a spreadsheet would run."""
-        frame = self._frame(as_text(self.goods), leading)
-        with replacing(path) as file:
-            frame.to_csv(file, index=False)
-
-    def _frame(self, choices: Sequence[str], leading: dict[str, Any]) -> "pd.DataFrame":
-        import pandas as pd
-
-        columns = leading | {f"price.{g}": self.prices[:, j] for j, g in enumerate(self.goods)}
-        if self.unit_demand:
-            choice = np.where(self.bought.any(1), self.bought.argmax(1), -1)
-            columns["choice"] = np.array([*choices, ""], object)[choice]
-        else:
-            columns |= {f"quantity.{g}": self.bought[:, j] for j, g in enumerate(self.goods)}
-        extra = {"count": self.counts, "answered": self.answered}
-        return pd.DataFrame(columns | {k: v for k, v in extra.items() if v is not None})
+from jaxprice.tables.roles import log_names
 
 
 def read_log(

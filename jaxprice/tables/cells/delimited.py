@@ -6,13 +6,13 @@ import re
 import pyarrow as pa
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.column import Column
-from jaxprice.tables.delimiter import NONE, sniff, split, usual_width
-from jaxprice.tables.encoding import to_utf8
-from jaxprice.tables.grid import Grid
+from jaxprice.tables.bytes.encoding import to_utf8
+from jaxprice.tables.cells.column import Column
+from jaxprice.tables.cells.delimiter import NONE, sniff, split, usual_width
+from jaxprice.tables.cells.grid import Grid
+from jaxprice.tables.cells.splitting import LONGEST_LINE, split_columns
 from jaxprice.tables.options import ReadOptions, option
 from jaxprice.tables.spelling import is_text
-from jaxprice.tables.splitting import LONGEST_LINE, split_columns
 
 _NAMES = {"\t": "tabs", ";": "semicolons", " ": "spaces"}
 

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.core.errors import InputError
-from jaxprice.files.log_options import LogOptions
+from jaxprice.files.logs.options import LogOptions
 from jaxprice.tables import Table, fold
-from jaxprice.tables import log_names as names
-from jaxprice.tables.column import Column, mask
+from jaxprice.tables.cells.column import Column, mask
 from jaxprice.tables.names import count, listing, quote
 from jaxprice.tables.options import option
+from jaxprice.tables.roles import log_names as names
 from jaxprice.tables.spelling import is_missing
 from jaxprice.tables.vocabulary import is_id_name
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprice.core.errors import InputError
-from jaxprice.files.log_choices import NOTHING, places, read_choices
-from jaxprice.files.log_columns import Columns, Rounds, labels_of
+from jaxprice.files.logs.choices import NOTHING, places, read_choices
+from jaxprice.files.logs.columns import Columns, Rounds, labels_of
 from jaxprice.tables import fold, match_names, vocabulary
-from jaxprice.tables import log_names as names
 from jaxprice.tables.options import option
+from jaxprice.tables.roles import log_names as names
 
 _FEWEST_SUMMED = 3  # With fewer rows above it, a row equals their sum by chance.
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.column import Column
-from jaxprice.tables.header import count_titles, is_header
+from jaxprice.tables.cells.column import Column
+from jaxprice.tables.cells.grid import Grid
+from jaxprice.tables.header.body import Body
+from jaxprice.tables.header.first_rows import count_titles, is_header
 from jaxprice.tables.names import count, quote, tidy
 from jaxprice.tables.options import ReadOptions, option
 from jaxprice.tables.spelling import is_number, is_text
-from jaxprice.tables.table import Table
 from jaxprice.tables.vocabulary import is_good_name, is_id_name
 
 if TYPE_CHECKING:
@@ -25,25 +26,7 @@ _HEAD = 60  # Rows within which the header must stand.
 _FOOTNOTE = re.compile(r"#\s|(?:sources?|notes?) ?:|(?:exported|generated) ", re.IGNORECASE)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Grid:
-    """Every cell of a source, titles and all. Row i is the source's row i + 1."""
-
-    source: str
-    columns: Sequence[Column]
-    widths: Int[np.ndarray, " rows"] | None = None  # Cells in each row of a text file.
-    delimiter: str | None = None
-    is_guess: bool = False  # Neither an option, a "sep=" line nor quotes vouch for the delimiter.
-    remarks: tuple[str, ...] = ()
-
-    def cells(self, rows: Int[np.ndarray, " some"]) -> list[list[str]]:
-        # Arrow joins all the chunks of a column to take rows from it, so slice first.
-        span = slice(int(rows[0]), int(rows[-1]) + 1)
-        columns = [column[span][rows - rows[0]].strings() for column in self.columns]
-        return [list(row) for row in zip(*columns, strict=True)]
-
-
-def find_table(grid: Grid, options: ReadOptions) -> Table:
+def find_table(grid: Grid, options: ReadOptions) -> Body:
     empty = _empty_rows(grid.columns)
     filled = np.flatnonzero(~empty)
     if not len(filled):
@@ -78,7 +61,7 @@ def find_table(grid: Grid, options: ReadOptions) -> Table:
     _check_widths(grid, filled[header:], names, used, widths[titles])
     if not header and used and (gaps := used[-1] + 1 - len(used)):
         remarks.append(f"Skipped {count(gaps, 'empty column')}.")
-    table = Table(
+    table = Body(
         source=grid.source,
         names=tuple(names[place] for place in used),
         columns=tuple(body[place] for place in used),
@@ -186,7 +169,7 @@ def _check_widths(
         )
 
 
-def _settle_empty_rows(table: Table, empty: Bool[np.ndarray, " rows"], keep: bool) -> Table:
+def _settle_empty_rows(table: Body, empty: Bool[np.ndarray, " rows"], keep: bool) -> Body:
     if not empty.any():
         return table
     rows = count(int(empty.sum()), "empty row")

@@ -12,15 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.column import Column
+from jaxprice.tables.cells.column import Column
+from jaxprice.tables.header.body import Body
 from jaxprice.tables.names import tidy
-from jaxprice.tables.table import Table, check_size
+from jaxprice.tables.size import check_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def read_frame(frame: pd.DataFrame, source: str, *, is_file: bool) -> Table:
+def read_frame(frame: pd.DataFrame, source: str, *, is_file: bool) -> Body:
     import pandas as pd
 
     check_size(source, *frame.shape)
@@ -42,7 +43,7 @@ def read_frame(frame: pd.DataFrame, source: str, *, is_file: bool) -> Table:
         cells = tuple(map(_column, columns))
     except (ValueError, OverflowError) as error:
         raise InputError(f"{source} holds a cell that is neither a number nor text.") from error
-    return Table(
+    return Body(
         source=source,
         names=tuple("" if name is None else tidy(str(name)) for name in named),
         columns=cells,
@@ -62,6 +63,11 @@ def _column(series: pd.Series | pd.Index) -> Column:
     if series.dtype.kind in "iuf":
         numbers = series.to_numpy(dtype=float, na_value=np.nan)
         return Column(pa.chunked_array([pa.array(numbers, from_pandas=True)]))
+    if series.dtype.kind == "b" or isinstance(series.dtype, pd.CategoricalDtype):
+        # Spell each distinct cell once, however many rows have it.
+        codes, distinct = pd.factorize(series)
+        spelt = _column(pd.Index([*distinct, None], dtype=object))
+        return spelt[np.where(codes < 0, len(distinct), codes)]
     objects = np.array(series.astype(object), dtype=object)
     objects[np.asarray(pd.isna(series))] = None
     if pd.api.types.infer_dtype(objects) == "string":
@@ -69,7 +75,7 @@ def _column(series: pd.Series | pd.Index) -> Column:
     return Column.of_objects(objects)
 
 
-def read_parquet(data: bytes, source: str) -> Table:
+def read_parquet(data: bytes, source: str) -> Body:
     import pyarrow.parquet as pq
 
     try:
@@ -83,7 +89,7 @@ def read_parquet(data: bytes, source: str) -> Table:
         raise InputError(f"{source} is a damaged Parquet file. Save it again.") from error
 
 
-def read_npy(data: bytes, source: str) -> Table:
+def read_npy(data: bytes, source: str) -> Body:
     import pandas as pd
 
     stream = io.BytesIO(data)

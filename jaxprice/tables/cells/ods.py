@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from jaxprice.core import limits
-from jaxprice.tables.sheet import Rows, Sheet, check_sheet
+from jaxprice.tables.cells.sheet import Rows, Sheet, check_sheet
 
 _OFFICE, _TABLE, _TEXT, _STYLE = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}"

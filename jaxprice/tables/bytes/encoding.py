@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.code_pages import readings
+from jaxprice.tables.bytes.code_pages import readings
 from jaxprice.tables.names import quote
 from jaxprice.tables.options import option
 

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxprice.core.errors import InputError, suggest
-from jaxprice.files.log_columns import Columns, labels_of, whole
+from jaxprice.files.logs.columns import Columns, labels_of, whole
 from jaxprice.tables import fold
-from jaxprice.tables.log_names import is_named
 from jaxprice.tables.names import listing, quote
 from jaxprice.tables.options import option
+from jaxprice.tables.roles.log_names import is_named
 from jaxprice.tables.spelling import is_missing
 
 NOTHING, UNKNOWN = -1, -2

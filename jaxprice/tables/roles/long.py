@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables import roles, vocabulary
+from jaxprice.tables import vocabulary
 from jaxprice.tables.names import fold, match_names, tidy
 from jaxprice.tables.options import ReadOptions, option
-from jaxprice.tables.table import Table, check_size
+from jaxprice.tables.roles import wide
+from jaxprice.tables.size import check_size
+from jaxprice.tables.table import Table
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -32,14 +34,14 @@ def find_long(table: Table, options: ReadOptions) -> Long | None:
     if options.layout == "wide":
         return None
     names = table.names
-    buyer = roles.chosen(table, options.id_column)
+    buyer = wide.chosen(table, options.id_column)
     goods = [i for i, name in enumerate(names) if i != buyer and vocabulary.is_good_name(name)]
     values = [i for i, name in enumerate(names) if i != buyer and vocabulary.is_value_name(name)]
     if options.layout is None and not (goods and values):
         return None
-    if options.layout is None and all(roles.has_fractions(table, good) for good in goods):
+    if options.layout is None and all(wide.has_fractions(table, good) for good in goods):
         return None
-    weight = roles.find_weights(table, options, [buyer])
+    weight = wide.find_weights(table, options, [buyer])
     free = [i for i in range(len(names)) if i not in (buyer, weight)]
     if len(free) > 2 + (buyer is None):  # An index that was saved along with the table.
         free = [i for i in free if names[i] or not table.has_header]
@@ -102,13 +104,13 @@ def pivot(
         renumbered = np.full(len(names) + 1, -1)
         renumbered[kept] = np.arange(len(kept))
         goods, names = renumbered[goods], [names[good] for good in kept]
-    roles.check_goods_count(table.source, len(names))
+    wide.check_goods_count(table.source, len(names))
     check_size(table.source, len(ids), len(names), bytes_per_cell=16)
     rows = np.flatnonzero(goods >= 0)
     places = buyers[rows], goods[rows]
-    wide = np.full((len(ids), len(names)), np.nan)
-    wide[places] = rows
-    if (again := wide[places] != rows).any():
+    matrix = np.full((len(ids), len(names)), np.nan)
+    matrix[places] = rows
+    if (again := matrix[places] != rows).any():
         pair = again.argmax()
         first, second = rows[(places[0] == places[0][pair]) & (places[1] == places[1][pair])][:2]
         raise table.error(
@@ -116,14 +118,14 @@ def pivot(
             long.good,
             f"has another value for this buyer in row {table.rows[first]}. Keep one.",
         )
-    wide[places] = values[rows]
+    matrix[places] = values[rows]
     if weights is None or long.weight is None:
-        return tuple(names), wide, None
+        return tuple(names), matrix, None
     each = weights[np.unique(buyers, return_index=True)[1]]
     table.reject(
         weights != each[buyers], long.weight, "differs from this buyer's first weight. Use one."
     )
-    return tuple(names), wide, each
+    return tuple(names), matrix, each
 
 
 def _goods(table: Table, column: int) -> tuple[Int[np.ndarray, " rows"], list[str]]:

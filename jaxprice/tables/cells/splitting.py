@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables.column import mask
+from jaxprice.tables.cells.column import mask
+from jaxprice.tables.size import check_size
 from jaxprice.tables.spelling import is_number
-from jaxprice.tables.table import check_size
 
 if TYPE_CHECKING:
     from jaxtyping import Int

@@ -7,15 +7,16 @@ import pyarrow as pa
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.core.errors import InputError, suggest
-from jaxprice.files.log_choices import means_nothing, read_choices
-from jaxprice.files.log_columns import Columns, Rounds, codes_of, labels_of, whole
-from jaxprice.files.log_wide import not_a_log, second_choice, units_taken
-from jaxprice.tables import fold, roles, vocabulary
-from jaxprice.tables import log_names as names
-from jaxprice.tables.column import Column
+from jaxprice.files.logs.choices import means_nothing, read_choices
+from jaxprice.files.logs.columns import Columns, Rounds, codes_of, labels_of, whole
+from jaxprice.files.logs.wide import not_a_log, second_choice, units_taken
+from jaxprice.tables import fold, vocabulary
+from jaxprice.tables.cells.column import Column
 from jaxprice.tables.names import quote, tidy
 from jaxprice.tables.options import option
-from jaxprice.tables.table import check_size
+from jaxprice.tables.roles import log_names as names
+from jaxprice.tables.roles import wide
+from jaxprice.tables.size import check_size
 
 Codes = Int[np.ndarray, " rows"]
 # A column that leaves a buyer fewer rows on average describes the goods, as travel time does.
@@ -131,7 +132,7 @@ def _goods(
         table.reject(blank, column, "names no good. Fill it in.")
     if not spelling:
         raise columns.doubt(column, "names no good with a price", "Check the prices")
-    roles.check_goods_count(table.source, len(spelling))
+    wide.check_goods_count(table.source, len(spelling))
     if leaving:
         columns.remarks.append(f"Took {quote(next(iter(leaving.values())))} for buying nothing.")
     number = {key: good for good, key in enumerate(spelling)}
@@ -146,7 +147,8 @@ def _rounds(
     table = columns.table
     sure, spare = _id_columns(columns)
     is_stated = columns.options.id_column is not None
-    key, ids, is_settled = np.zeros(len(table), np.int32), [], False
+    ids: list[int] = []
+    key, is_settled = np.zeros(len(table), np.int32), False
     wanted = [*sure, *([] if by is None else [by])]
     for column in dict.fromkeys([*wanted, *spare]):
         blank = table.columns[column].empty()

@@ -4,15 +4,15 @@ import io
 import zipfile
 
 from jaxprice.core.errors import InputError, suggest
-from jaxprice.tables.column import Column
-from jaxprice.tables.grid import Grid
+from jaxprice.tables.cells.column import Column
+from jaxprice.tables.cells.grid import Grid
+from jaxprice.tables.cells.ods import ods_sheets
+from jaxprice.tables.cells.sheet import Sheet
+from jaxprice.tables.cells.xls import MAGIC, xls_sheets
+from jaxprice.tables.cells.xlsx import xlsx_sheets
 from jaxprice.tables.names import fold, listing, quote
-from jaxprice.tables.ods import ods_sheets
 from jaxprice.tables.options import ReadOptions, option
-from jaxprice.tables.sheet import Sheet
 from jaxprice.tables.spelling import is_number
-from jaxprice.tables.xls import MAGIC, xls_sheets
-from jaxprice.tables.xlsx import xlsx_sheets
 
 
 def read_workbook(data: bytes, source: str, options: ReadOptions) -> Grid:

@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables import roles, vocabulary
+from jaxprice.tables import vocabulary
 from jaxprice.tables.names import fold
 from jaxprice.tables.options import ReadOptions
+from jaxprice.tables.roles.wide import has_fractions
 from jaxprice.tables.spelling import CURRENCY
 from jaxprice.tables.table import Table
 
@@ -113,7 +114,7 @@ def refuse_if_log(table: Table, options: ReadOptions) -> None:
     def each(words: str) -> list[int]:
         return [i for i, name in enumerate(table.names) if good_in(name, words)]
 
-    choices = [i for i in named(CHOICE) if not roles.has_fractions(table, i)]
+    choices = [i for i in named(CHOICE) if not has_fractions(table, i)]
     money = f"{PRICE}|{COST}" if choices else PRICE
     if wide := each(money):
         if options.columns is not None and not _selects(table, options.columns, wide):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxprice.tables.table import check_size
+from jaxprice.tables.size import check_size
 
 Rows: TypeAlias = list[list[Any]]
 

@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 
 from jaxprice.core.errors import InputError
 from jaxprice.tables.names import quote
+from jaxprice.tables.numbers.shapes import Shapes, swap_marks
 from jaxprice.tables.options import option
-from jaxprice.tables.shapes import Shapes, swap_marks
 from jaxprice.tables.spelling import CURRENCY, decimal_marks, is_infinite, is_missing
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-    from jaxprice.tables.table import Table
+    from jaxprice.tables.header.body import Body
 
 _MARKS = {".": "point", ",": "comma"}
 _BLOCK_CELLS = 2**17  # Few enough to stay in the processor's cache.
@@ -31,7 +31,7 @@ _BLOCK_CELLS = 2**17  # Few enough to stay in the processor's cache.
 class _Block:
     """Some rows of some columns, to be read as one run of cells, column after column."""
 
-    table: Table
+    table: Body
     columns: Sequence[int]
     rows: slice
 
@@ -48,7 +48,7 @@ class _Block:
 
 
 def parse(
-    table: Table, columns: Sequence[int], *, mend: str, percent: Collection[int]
+    table: Body, columns: Sequence[int], *, mend: str, percent: Collection[int]
 ) -> Float[np.ndarray, "rows columns"]:
     result = np.empty((len(table), len(columns)))
     places = [i for i, column in enumerate(columns) if not table.columns[column].is_numeric]
@@ -79,7 +79,7 @@ def parse(
     return result
 
 
-def _settle_decimal(table: Table, blocks: Sequence[_Block]) -> tuple[str, str]:
+def _settle_decimal(table: Body, blocks: Sequence[_Block]) -> tuple[str, str]:
     """The decimal mark, and what shows it."""
     if table.decimal is not None:
         return table.decimal, f"{option('decimal')} says otherwise"
@@ -175,7 +175,7 @@ def _read_block(
     return shapes.numbers(decimal), currencies
 
 
-def _require_one_currency(table: Table, found: Sequence[dict[str, tuple[int, int]]]) -> None:
+def _require_one_currency(table: Body, found: Sequence[dict[str, tuple[int, int]]]) -> None:
     signs = [(sign, cell) for block in found for sign, cell in block.items()]
     for sign, cell in signs:
         if sign != signs[0][0]:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.tables import roles
-from jaxprice.tables.log_names import refuse_if_log
-from jaxprice.tables.long import find_long, pivot, refuse_if_long
 from jaxprice.tables.names import count, listing, quote
 from jaxprice.tables.options import DEFAULTS, ReadOptions, option
+from jaxprice.tables.roles import wide
+from jaxprice.tables.roles.log_names import refuse_if_log
+from jaxprice.tables.roles.long import find_long, pivot, refuse_if_long
 from jaxprice.tables.table import Source, Table, read_table
 from jaxprice.tables.vocabulary import is_summary_name
 
@@ -40,7 +40,7 @@ def read_values(source: Source, options: ReadOptions = DEFAULTS) -> ValueTable:
         used, weight = [long.buyer, long.good, long.value], long.weight
         layout = " from a long table of " + listing([table.label(column) for column in used])
     else:
-        used, ids, weight = roles.assign(table, options)
+        used, ids, weight = wide.assign(table, options)
         if options.layout is None and options.columns is None:
             refuse_if_long(table, ids, used)
         table = _without_summary_rows(table, ids)

@@ -1,0 +1,1 @@
+"""Stage 5: columns become goods, ids and weights."""
