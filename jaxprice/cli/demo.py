@@ -10,6 +10,7 @@ from jaxprice.cli.learn import show
 def demo(
     seed: options.Seed = 0,
     plot: options.Plot = Path("jaxprice-demo.png"),
+    log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices for a generated cafe, and plot how they converge."""
@@ -19,4 +20,4 @@ def demo(
             "prices and sees only what each buyer takes.\n",
             flush=True,
         )
-    show(jp.simulate(jp.example("cafe"), rounds=500_000, runs=64, seed=seed), json, plot)
+    show(jp.simulate(jp.example("cafe"), rounds=500_000, runs=64, seed=seed), json, plot, log)

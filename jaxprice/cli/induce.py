@@ -6,7 +6,7 @@ import typer
 
 import jaxprice as jp
 from jaxprice.cli import options
-from jaxprice.cli.output import policy_columns, print_json, rows
+from jaxprice.cli.output import policy_columns, print_json, rows, save
 
 
 @options.takes_buyers
@@ -21,6 +21,7 @@ def induce(
     seed: options.Seed = 0,
     noise: options.NoiseName = None,
     eta: options.Eta = None,
+    log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices at which the mean purchase is a target (BunToPrice)."""
@@ -34,3 +35,4 @@ def induce(
         print_json({"goods": market.goods, "target": found.targets, "runs": each})
     else:
         print(found.summary())
+    save(found, log=log)

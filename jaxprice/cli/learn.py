@@ -7,14 +7,14 @@ import typer
 
 import jaxprice as jp
 from jaxprice.cli import options
-from jaxprice.cli.output import policy_columns, print_json, rows, save_plot
+from jaxprice.cli.output import policy_columns, print_json, rows, save
 from jaxprice.core.errors import InputError
 
 
 @options.takes_market
 def learn(
     market: Any,
-    seller: options.SellerName = "dual-descent",
+    seller: options.SellerName = None,
     rounds: Annotated[
         int | None, options.count("Buyers in each run: 1e6, or with --alpha at most 2e7.")
     ] = None,
@@ -23,6 +23,7 @@ def learn(
     seed: options.Seed = 0,
     noise: options.NoiseName = None,
     eta: options.Eta = None,
+    step: options.Step = None,
     alpha: Annotated[
         float | None, typer.Option(help="Stop once a loss per buyer this small is proved.")
     ] = None,
@@ -31,10 +32,11 @@ def learn(
     ] = None,
     objective: options.Objective = "welfare",
     plot: options.Plot = None,
+    log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices from purchases alone, and compare them with the optimum."""
-    chosen = options.seller_from(seller, noise=noise, eta=eta)
+    chosen = options.seller_from(seller, noise=noise, eta=eta, step=step)
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "cohort": cohort}
     if rounds is not None:
         settings["rounds"] = rounds
@@ -42,18 +44,19 @@ def learn(
         if delta is not None:
             raise InputError("--delta belongs to a certificate. Give --alpha too, or leave it out.")
         settings |= {"rounds": 1_000_000 if rounds is None else rounds, "objective": objective}
-        show(jp.simulate(market, chosen, record=None if plot else 1, **settings), json, plot)
-    elif plot is not None or objective != "welfare":
+        show(jp.simulate(market, chosen, record=None if plot else 1, **settings), json, plot, log)
+    elif plot is not None or log is not None or objective != "welfare":
         raise InputError(
-            "--alpha certifies welfare and draws no curve. Leave out --plot and --objective."
+            "--alpha certifies welfare, and keeps no curve or log. Leave out --plot, --log and "
+            "--objective."
         )
     else:
         settings["delta"] = 0.05 if delta is None else delta
-        show(jp.certify(market, chosen, alpha=alpha, **settings), json, None)
+        show(jp.certify(market, chosen, alpha=alpha, **settings), json)
 
 
-def show(result: Any, json: bool, plot: Path | None) -> None:
-    """Print a result, and then plot it."""
+def show(result: Any, json: bool, plot: Path | None = None, log: Path | None = None) -> None:
+    """Print a result, and then write its files."""
     if json:
         names = ("welfare", result.objective, "demand", "gap", "excess")
         proof = ("certified", "loss_bound", "demand_upper", "missing")
@@ -69,4 +72,4 @@ def show(result: Any, json: bool, plot: Path | None) -> None:
         print_json({"goods": result.market.goods, "optimum": best, "runs": runs, **caveats})
     else:
         print(result.summary())
-    save_plot(result, plot)
+    save(result, plot=plot, log=log)

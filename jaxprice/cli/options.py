@@ -45,8 +45,20 @@ def _plot_file(path: Path | None) -> Path | None:
     """Refuse a bad path before the work is done, not after."""
     if path is not None and path.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f'--plot cannot write "{path}". End the name in .png, .pdf or .svg.')
+    return _writable("--plot", path)
+
+
+def _log_file(path: Path | None) -> Path | None:
+    if path is not None and path.suffix.lower() != ".csv":
+        raise InputError(f'--log cannot write "{path}". End the name in .csv.')
+    return _writable("--log", path)
+
+
+def _writable(flag: str, path: Path | None) -> Path | None:
     if path is not None and not path.parent.is_dir():
-        raise InputError(f"--plot cannot write to {path.parent}: no such folder. Create it first.")
+        raise InputError(f"{flag} cannot write to {path.parent}: no such folder. Create it first.")
+    if path is not None and path.is_dir():
+        raise InputError(f"{flag} cannot write {path}, which is a folder. Give a file's name.")
     return path
 
 
@@ -57,7 +69,15 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", callback=_plot_file, help="Save a plot here.")
 ]
-SellerName = Annotated[str, typer.Option(metavar="NAME", help="dual-descent, owel or at-cost.")]
+Log = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", callback=_log_file, help="Save the first run's purchase log."),
+]
+SellerName = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="dual-descent (the default), owel, at-cost or module:Class."),
+]
+Step = Annotated[float | None, typer.Option(help="A constant step, in money per unit.")]
 NoiseName = Annotated[
     str | None, typer.Option(metavar="KIND", help="Price noise: markup, gumbel or none.")
 ]
@@ -152,13 +172,37 @@ takes_market = with_flags(_FLAGS, "market", _market, _MARKET)
 takes_buyers = with_flags(_FLAGS, "market", functools.partial(_market, needs_terms=False), _MARKET)
 
 
-def seller_from(name: str, **settings: Any) -> Any:
+def seller_from(name: str | None, **settings: Any) -> Any:
     """The seller that `--seller` names, with the flags that were given."""
     from jaxprice.sellers.catalog import SELLERS
 
-    if name not in SELLERS:
-        raise InputError(f'--seller cannot be "{name}". {suggest(name, SELLERS)}')
+    name = name or "dual-descent"
+    if name not in SELLERS and ":" not in name:
+        raise InputError(
+            f'--seller cannot be "{name}". {suggest(name, SELLERS)} Name your own as module:Class.'
+        )
+    make = SELLERS[name] if name in SELLERS else _own_seller(name)
     given = {key: value for key, value in settings.items() if value is not None}
-    if unused := given.keys() - inspect.signature(SELLERS[name].__init__).parameters.keys():
+    taken = inspect.signature(make.__init__ if name in SELLERS else make).parameters
+    open_ended = any(each.kind is each.VAR_KEYWORD for each in taken.values())
+    if not open_ended and (unused := given.keys() - taken.keys()):
         raise InputError(f"The seller {name} takes no --{min(unused)}. Leave it out.")
-    return SELLERS[name](**given)
+    try:
+        return make(**given)
+    except TypeError as error:
+        raise InputError(
+            f"The seller {name} cannot be made from these flags ({error}). Give its arguments "
+            "defaults, or name a seller that the module has already made."
+        ) from None
+
+
+def _own_seller(reference: str) -> Any:
+    """A class, a function that makes a seller, or a seller itself, as something to call."""
+    from jaxprice.study.modules import Modules
+
+    found = Modules(Path()).find(reference)
+    return (
+        found
+        if isinstance(found, type) or (not hasattr(found, "offer") and callable(found))
+        else lambda: found
+    )

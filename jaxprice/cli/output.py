@@ -27,10 +27,14 @@ def policy_columns(policy: Any) -> dict[str, Any]:
     return {"prices": policy.prices, "noise": policy.noise, "eta": policy.eta}
 
 
-def save_plot(result: Any, path: Path | None) -> None:
-    if path is not None:
-        result.plot(path)
-        print(f"Saved the plot as {path}.", file=sys.stderr)
+def save(result: Any, *, plot: Path | None = None, log: Path | None = None) -> None:
+    """Write the files that were asked for."""
+    if plot is not None:
+        result.plot(plot)
+        print(f"Saved the plot as {plot}.", file=sys.stderr)
+    if log is not None:
+        result.write_log(log)
+        print(f"Saved the first run's purchase log as {log}.", file=sys.stderr)
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ import typer
 
 import jaxprice as jp
 from jaxprice.cli import options
-from jaxprice.cli.output import print_json, rows, save_plot
+from jaxprice.cli.output import print_json, rows, save
 from jaxprice.core.errors import InputError
 
 
@@ -14,10 +14,7 @@ from jaxprice.core.errors import InputError
 def sell(
     market: Any,
     horizon: Annotated[int, options.count("Buyers in all. The stock is this times the supply.")],
-    seller: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="dual-descent (the default), owel or at-cost."),
-    ] = None,
+    seller: options.SellerName = None,
     prices: Annotated[
         str | None, typer.Option(metavar="X[,X..]", help="Post these fixed prices instead.")
     ] = None,
@@ -32,17 +29,19 @@ def sell(
     seed: options.Seed = 0,
     noise: options.NoiseName = None,
     eta: options.Eta = None,
+    step: options.Step = None,
     plot: options.Plot = None,
+    log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Sell a finite stock, which learning uses up too."""
     if prices is None:
-        chosen = options.seller_from(seller or "dual-descent", noise=noise, eta=eta)
-    elif seller is None:
+        chosen = options.seller_from(seller, noise=noise, eta=eta, step=step)
+    elif seller is None and step is None:
         kind: Any = noise or ("none" if eta is None else "markup")
         chosen = jp.FixedPolicy(jp.Policy(options.numbers("--prices", prices), kind, eta or 0.0))
     else:
-        raise InputError("--prices takes the place of --seller. Leave one of them out.")
+        raise InputError("--prices takes the place of --seller and --step. Leave one of them out.")
     if commit_after is not None:
         chosen = jp.LearnThenCommit(chosen, commit_after)
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
@@ -54,4 +53,4 @@ def sell(
         print_json({"goods": market.goods, **bound, "stock": sale.stock, "runs": each})
     else:
         print(sale.summary())
-    save_plot(sale, plot)
+    save(sale, plot=plot, log=log)

@@ -36,6 +36,9 @@ class _Layout:
     """A state often starts as 0 and goes on as a float, and a compiled loop needs one type."""
     noises: tuple[Noise, Noise]
     """Of the offers, and of the recommendation."""
+    memory_bytes: int
+    """Of one run."""
+    shares: bool
 
 
 class Own(Record):
@@ -67,10 +70,17 @@ class BoundSeller(Record):
         terms = terms.measured_from(origin)
         seller, plan = seller.prepare(terms, plan)
         # Names would only keep two markets of one shape from sharing a compilation.
-        parts = seller, terms.replace(goods=()), plan
-        form, arrays = split(parts)
+        return cls._traced(seller, terms.replace(goods=()), plan, shares)
+
+    @classmethod
+    def _traced(cls, seller: AbstractSeller, terms: Terms, plan: Plan, shares: bool) -> Self:
+        form, arrays = split((seller, terms, plan))
         types = tuple(jax.typeof(array) for array in arrays)
-        return cls(*parts, _layout(form, types, shares))
+        return cls(seller, terms, plan, _layout(form, types, shares))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The structure of an Equinox module does not survive pickling, so it is traced again.
+        return BoundSeller._traced, (self.seller, self.terms, self.plan, self.layout.shares)
 
     @property
     def noise(self) -> Noise:
@@ -145,7 +155,9 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
         pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(later), strict=True))
         sources = tuple(given.get(id(old)) if old is new else None for old, new in pairs)
         dtypes = tuple(jnp.result_type(old, new) for old, new in pairs)
-        found.append(_Layout(structure, sources, dtypes, (offer.policy.noise, advice.noise)))
+        size = sum(old.nbytes for (old, _), at in zip(pairs, sources, strict=True) if at is None)
+        noises = offer.policy.noise, advice.noise
+        found.append(_Layout(structure, sources, dtypes, noises, size, shares))
 
     shapes = [
         jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types

@@ -12,6 +12,7 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import make_job, make_plan
@@ -20,6 +21,7 @@ from jaxprice.evaluation.bundles import require_inducible
 from jaxprice.evaluation.scoring import score, size_for_policies
 from jaxprice.experiments.learned import run_table
 from jaxprice.experiments.recording import real_policy, watched_runs
+from jaxprice.experiments.replay import Replay, Replayable
 from jaxprice.experiments.summary import Grid, Summary, counted, mean_amount, noise_of, numbers
 from jaxprice.sellers.owel.owel import BunToPrice
 from jaxprice.sellers.owel.schedule import Schedule
@@ -29,8 +31,11 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Induced:
-    """The prices that each run found. One target, given as a list, has no axis of targets."""
+class Induced(Replayable):
+    """The prices that each run found. One target, given as a list, has no axis of targets.
+
+    `state` and `log` count the runs of all targets in a row, as `to_pandas` does.
+    """
 
     market: Market
     targets: Float[np.ndarray, "*targets goods"]
@@ -104,6 +109,7 @@ def induce(
 
     The other arguments are those of `simulate` and `OWel`.
     """
+    require_concrete("induce", "rollout", market, targets, rounds, runs, seed, eta)
     require_market(market)
     wanted = _targets(targets, market.goods)
     rows = wanted.reshape(-1, len(market.goods))
@@ -132,7 +138,14 @@ def induce(
     policy = jax.tree.map(
         lambda leaf: leaf.reshape(shape + leaf.shape[1:]), real_policy(found, job)
     )
-    return Induced(market=market, targets=wanted, rounds=rounds, seed=int(seed), policy=policy)
+    return Induced(
+        market=market,
+        targets=wanted,
+        rounds=rounds,
+        seed=int(seed),
+        policy=policy,
+        _replay=Replay(job, market.goods, ids, own),
+    )
 
 
 def _targets(given: Any, goods: tuple[str, ...]) -> Float[np.ndarray, "*targets goods"]:

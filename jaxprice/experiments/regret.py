@@ -12,6 +12,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
+from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation.intervals import Interval, dominates, growth_exponent, interval
 from jaxprice.experiments.sell import Stockout, sell
 from jaxprice.experiments.summary import Grid, Summary, mean_amount
@@ -81,6 +82,7 @@ def regret(
     progress: bool | None = None,
 ) -> Regret:
     """`sell` at each of several horizons, and fit the exponent of regret in the horizon."""
+    require_concrete("regret", "rollout", market, seller, runs, seed)
     listed = horizons if isinstance(horizons, Iterable) else [horizons]
     chosen = sorted({checks.count("horizon", horizon, most=limits.ROUNDS) for horizon in listed})
     if len(chosen) < 2:

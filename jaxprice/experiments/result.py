@@ -12,9 +12,8 @@ from jaxprice.core.versions import versions
 from jaxprice.evaluation.evaluate import Evaluation
 from jaxprice.evaluation.scoring import Score, score, size_for_policies
 from jaxprice.experiments.learned import Learned
-from jaxprice.experiments.summary import (
-    counted,
-)
+from jaxprice.experiments.replay import Replayable
+from jaxprice.experiments.summary import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +23,7 @@ _PLOTTED_RUNS = 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Learned):
+class Result(Learned, Replayable):
     """What each run learned, and how its recommendation moved on the way."""
 
     rounds: int

@@ -17,6 +17,7 @@ from jaxprice.engine.stock import Books
 from jaxprice.evaluation.intervals import dominates
 from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
 from jaxprice.experiments.learned import run_table
+from jaxprice.experiments.replay import Replayable
 from jaxprice.experiments.summary import (
     Grid,
     Summary,
@@ -65,7 +66,7 @@ def overselling(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Sale:
+class Sale(Replayable):
     """What each run really sold and earned."""
 
     market: Market

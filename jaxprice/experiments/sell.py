@@ -1,5 +1,6 @@
 """Sell a finite stock, which learning uses up too."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -9,11 +10,13 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import note
 from jaxprice.core.policy import Policy
+from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.stock import opening_stock, usable_stock
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.experiments.replay import Replay
 from jaxprice.experiments.sale import Sale, Totals
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
@@ -44,6 +47,7 @@ def sell(
 
     The other arguments are those of `simulate`.
     """
+    require_concrete("sell", "rollout", market, seller, horizon, runs, seed)
     require_market(market)
     seller = DualDescent() if seller is None else seller
     runs = checks.count("runs", runs, most=limits.RUNS)
@@ -51,9 +55,16 @@ def sell(
     horizon = int(job.plan.rounds)
     stops = sale_rounds(record, horizon, job.plan.cohort)
     watched = watched_runs(runs, len(stops), 4 * len(market.goods))
+    replay = Replay(job, market.goods, np.arange(runs))
     with progress_bar(runs * horizon, progress) as report:
         readings = run_blocks(
-            job, np.arange(runs), stops, _read_books, watched=watched, report=report
+            job,
+            replay.ids,
+            stops,
+            _read_books,
+            read_last=replay.reader(),
+            watched=watched,
+            report=report,
         )
     policy, books = readings.last
     return Sale(
@@ -67,6 +78,7 @@ def sell(
         recorded=np.array(stops),
         _last=Totals.of(books, job.terms),
         _history=Totals.of(readings.history[1], job.terms),
+        _replay=dataclasses.replace(replay, memories=readings.extra),
     )
 
 

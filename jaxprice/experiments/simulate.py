@@ -1,5 +1,6 @@
 """Many independent runs of one seller on one market."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import get_args
 
@@ -8,12 +9,14 @@ import numpy as np
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.policy import Policy
+from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
 from jaxprice.evaluation.optimum import Objective, optimum
 from jaxprice.evaluation.profit import degree_of
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
+from jaxprice.experiments.replay import Replay
 from jaxprice.experiments.result import Result
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.dual_descent import DualDescent
@@ -48,6 +51,7 @@ def simulate(
             told costs divided by the degree of the valuations.
         progress: Whether to show a bar. By default, in terminals and notebooks.
     """
+    require_concrete("simulate", "rollout", market, seller, rounds, runs, seed)
     require_market(market)
     seller = DualDescent() if seller is None else seller
     driven = as_seller(seller)
@@ -60,9 +64,16 @@ def simulate(
     rounds = int(job.plan.rounds)
     stops = recorded_rounds(record, rounds)
     watched = watched_runs(runs, len(stops), len(market.goods))
+    replay = Replay(job, market.goods, np.arange(runs))
     with progress_bar(runs * rounds, progress) as report:
         readings = run_blocks(
-            job, np.arange(runs), stops, lambda _, policy: policy, watched=watched, report=report
+            job,
+            replay.ids,
+            stops,
+            lambda _, policy: policy,
+            read_last=replay.reader(),
+            watched=watched,
+            report=report,
         )
     return Result(
         market=market,
@@ -74,4 +85,5 @@ def simulate(
         policy=real_policy(readings.last, job),
         recorded=np.array(stops),
         history=real_policy(readings.history, job),
+        _replay=dataclasses.replace(replay, memories=readings.extra),
     )

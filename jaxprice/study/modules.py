@@ -33,7 +33,7 @@ class Modules:
         except Exception as error:
             raise InputError(
                 f'Cannot load "{where}" ({type(error).__name__}: {error}). Put a working module '
-                "beside the study file, or install it."
+                f"in {self._folder.resolve()}, or install it."
             ) from error
         if not hasattr(module, name):
             public = [known for known in vars(module) if not known.startswith("_")]

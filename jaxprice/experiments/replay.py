@@ -1,0 +1,158 @@
+"""What a result does not keep is found by playing its runs again, since a seed fixes every draw."""
+
+import dataclasses
+import functools
+import math
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from jaxprice.core import checks, compiling, limits
+from jaxprice.core.draws import is_key
+from jaxprice.core.errors import ConvergenceError, InputError
+from jaxprice.core.policy import Policy
+from jaxprice.core.staging import Form, split
+from jaxprice.engine import loop
+from jaxprice.engine.blocks import Reader, run_blocks
+from jaxprice.engine.bound_seller import Own
+from jaxprice.engine.job import Job
+from jaxprice.engine.visit import Visit
+from jaxprice.experiments.recording import real_policy
+from jaxprice.files.logs import PurchaseLog
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+KEPT_BYTES = 2**27
+"""States that take more than this in all are not kept, and are found again when asked for."""
+CHUNK_ROUNDS = 2**16
+"""A replay returns to the host this often, so that Ctrl-C is heard."""
+BYTES_PER_PRICE = 64
+"""Of a log: prices and purchases, in float32, in float64, and in the table."""
+SAME_END = 1e-3
+"""How near, as a share of the largest price, a replay must end to the run that it repeats."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Replay:
+    """All that is needed to play some runs again."""
+
+    job: Job
+    goods: tuple[str, ...]
+    ids: Int[np.ndarray, " runs"]
+    own: Own | None = None
+    memories: PyTree = None
+    """The sellers' last memories, if they were small enough to keep."""
+    x64: bool = dataclasses.field(default_factory=lambda: jax.config.read("jax_enable_x64"))
+
+    def reader(self) -> Reader | None:
+        """What to read at the end of the runs for `memories`."""
+        return _memories if self._memory_bytes() <= KEPT_BYTES else None
+
+    def states(self) -> PyTree:
+        """Each run's last state. Every leaf has a leading axis of runs."""
+        runs, memories = len(self.ids), self.memories
+        if memories is None:
+            limits.require_memory(
+                2 * self._memory_bytes(), f"The state of {runs:,} runs", "Ask for fewer runs."
+            )
+            stops = [int(self.job.plan.rounds)]
+            with jax.enable_x64(self.x64):
+                memories = run_blocks(self.job, self.ids, stops, _memories, own=self.own).last
+
+        def for_each_run(leaf: Any) -> Any:
+            return (jnp if is_key(leaf) else np).broadcast_to(leaf, (runs, *np.shape(leaf)))
+
+        return self.job.seller.in_real_prices().state(memories, for_each_run)
+
+    def log(self, run: Any, last_prices: Float[np.ndarray, "runs goods"]) -> PurchaseLog:
+        """Every round of one run, which must end at its row of `last_prices`."""
+        run, job = checks.count("run", run, least=0, most=len(self.ids) - 1), self.job
+        rounds, goods = int(job.plan.rounds), len(self.goods)
+        limits.require_memory(
+            BYTES_PER_PRICE * rounds * goods, f"A log of {rounds:,} rounds", "Ask for fewer rounds."
+        )
+        with jax.enable_x64(self.x64):
+            visits, policy = self._played(run)
+        _require_same(real_policy(policy, job).prices[0], last_prices[run])
+        served = visits.served & (np.arange(len(visits.served)) < rounds)
+        prices = np.where(visits.on_shelf, visits.posted + job.terms.origin[None], np.nan)
+        bought = visits.bought[served].astype(np.float64)
+        return PurchaseLog(self.goods, prices[served], bought, job.terms.unit_demand)
+
+    def _played(self, run: int) -> tuple[Visit, Policy]:
+        (form, arrays), cohort = split(self.job), self.job.plan.cohort
+        arrays, own = jax.device_put(arrays), jax.tree.map(lambda leaf: leaf[[run]], self.own)
+        ids, steps = self.ids[[run]].astype(np.uint32), math.ceil(self.job.plan.rounds / cohort)
+        block = compiling.jit(_begin, static_argnums=0)(form, arrays, ids, own)
+        play, chunk = compiling.jit(_play, static_argnums=(0, 1)), max(CHUNK_ROUNDS // cohort, 1)
+        parts = []
+        for first in range(0, steps, chunk):
+            block, visits, policy = play(form, min(chunk, steps - first), arrays, block)
+            parts.append(jax.device_get(visits))
+        # The leaves are by step, run and place in the cohort.
+        rows = jax.tree.map(lambda *all_: np.concatenate(all_), *parts)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), rows), policy
+
+    def _memory_bytes(self) -> int:
+        return len(self.ids) * self.job.seller.layout.memory_bytes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Replayable:
+    """A result whose runs can be looked into."""
+
+    policy: Policy
+    _replay: Replay | None = None
+
+    @functools.cached_property
+    def state(self) -> PyTree:
+        """The seller's last state. Every leaf has a leading axis of runs."""
+        return self._played.states()
+
+    def log(self, run: int = 0) -> "pd.DataFrame":
+        """A run's prices and purchases, as a purchase log that `audit` reads.
+
+        The run is played again for it. A good that was off the shelf has no price.
+        """
+        return self._log(run).to_pandas()
+
+    def write_log(self, path: str | os.PathLike[str], run: int = 0) -> None:
+        """Save `log(run)` as a CSV file."""
+        self._log(run).write_csv(path)
+
+    def _log(self, run: int) -> PurchaseLog:
+        return self._played.log(run, self.policy.prices.reshape(-1, self.policy.prices.shape[-1]))
+
+    @property
+    def _played(self) -> Replay:
+        if self._replay is None:
+            raise InputError("This result was made by hand, so it has no runs. Use simulate.")
+        return self._replay
+
+
+def _memories(block: loop.Block, _: Policy) -> PyTree:
+    return block.runs.state
+
+
+def _begin(form: Form, arrays: list[Any], ids: Any, own: Own | None) -> loop.Block:
+    return loop.begin(form.fill(arrays), ids, own)
+
+
+def _play(form: Form, steps: int, arrays: list[Any], block: loop.Block) -> tuple[Any, ...]:
+    job = form.fill(arrays)
+    block, visits = loop.play(job, block, steps, trace=True)
+    return block, visits, loop.recommendations(job, block)
+
+
+def _require_same(again: Float[np.ndarray, " goods"], first: Float[np.ndarray, " goods"]) -> None:
+    size = np.abs(first).max(where=np.isfinite(first), initial=0)
+    if not np.allclose(again, first, rtol=0, atol=SAME_END * size):
+        raise ConvergenceError(
+            "Played again, the run ended at other prices, so this would not be its log. Keep the "
+            "seller unchanged after the simulation, and draw its random numbers from plan.key."
+        )

@@ -1,0 +1,111 @@
+"""Every built-in seller works through the four methods alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxprice as jp
+from jaxprice.sellers.catalog import SELLERS
+from tests.helpers import random_market
+
+ROUNDS, MARKET = 600, random_market()
+BUILT_IN = {
+    "dual-descent": jp.DualDescent(),
+    "constant step": jp.DualDescent(step=0.05),
+    "optax": jp.DualDescent(optimizer=optax.adam(1e-2)),
+    "owel": jp.OWel(restarts=2),
+    "bun-to-price": jp.BunToPrice(restarts=2),
+    "commit": jp.LearnThenCommit(jp.DualDescent(), 200),
+    "at-cost": jp.AtCost(),
+    "fixed": jp.FixedPolicy([4.0, 5.0, 6.0]),
+}
+
+
+class Wrapped:
+    """A user's class around a built-in seller, which counts its sales."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    def init(self, terms, plan):
+        return self.inner.init(terms, plan), 0.0
+
+    def offer(self, state):
+        return self.inner.offer(state[0])
+
+    def update(self, state, observation):
+        return self.inner.update(state[0], observation), state[1] + observation.bought.sum()
+
+    def recommend(self, state):
+        return self.inner.recommend(state[0])
+
+
+def test_the_catalog_has_no_seller_that_is_not_tested_here():
+    assert set(SELLERS.values()) <= {type(seller) for seller in BUILT_IN.values()}
+
+
+@pytest.mark.parametrize("seller", BUILT_IN.values(), ids=BUILT_IN)
+def test_wrapped_or_driven_by_hand_a_seller_learns_what_it_does_in_the_engine(seller):
+    result = jp.simulate(MARKET, seller, rounds=ROUNDS, cohort=1, record=1)
+    log, learned = result.log(), result.policy.prices[0]
+    wrapped = jp.simulate(MARKET, Wrapped(seller), rounds=ROUNDS, cohort=1, record=1)
+    np.testing.assert_allclose(wrapped.policy.prices[0], learned, rtol=1e-3)
+    assert wrapped.state[1].tolist() == [(log["choice"] != "").sum()]
+
+    @jax.jit
+    def step(state, posted, bought, left):
+        everyone, tag = jnp.ones((1, 3), bool), seller.offer(state).tag
+        seen = posted[None], bought[None], everyone[:, 0], everyone, jnp.zeros(1), tag, None, left
+        return seller.update(state, jp.Observation(*seen))
+
+    state = seller.init(MARKET.terms, jp.Plan(ROUNDS, 1, key=jax.random.key(0)))
+    for done, (*posted, choice) in enumerate(log.itertuples(index=False), 1):
+        bought = np.array([good == choice for good in MARKET.goods], float)
+        state = step(state, np.array(posted), bought, ROUNDS - done)
+    np.testing.assert_allclose(seller.recommend(state).prices, learned, rtol=1e-3)
+    first_run = jax.tree.map(lambda leaf: leaf[0], result.state)
+    np.testing.assert_allclose(seller.recommend(first_run).prices, learned, rtol=1e-5)
+
+
+class Dice:
+    """Posts prices under 1 at random, and keeps the first that it drew."""
+
+    def init(self, terms, plan):
+        return plan.key, jax.random.uniform(plan.key, (3,))
+
+    def offer(self, state):
+        return jp.Offer(jp.Policy(jax.random.uniform(state[0], (3,))))
+
+    def update(self, state, observation):
+        return jax.random.split(state[0])[0], state[1]
+
+    def recommend(self, state):
+        return jp.Policy(state[1])
+
+
+def test_a_sellers_draws_differ_by_run_repeat_by_seed_and_leave_the_buyers_alone():
+    market = jp.Market(jp.UnitDemand(100 * np.eye(3)), cost=0, supply=1)  # A purchase names her.
+    few, many, other = (
+        jp.simulate(market, Dice(), rounds=50, runs=runs, seed=seed)
+        for runs, seed in ((4, 7), (9, 7), (4, 8))
+    )
+    assert len(np.unique(many.policy.prices)) == many.policy.prices.size
+    np.testing.assert_array_equal(few.policy.prices, many.policy.prices[:4])
+    assert not np.isin(other.policy.prices, few.policy.prices).any()
+    calm = jp.simulate(market, jp.AtCost(), rounds=50, runs=4, seed=7)
+    assert few.log(3)["choice"].tolist() == calm.log(3)["choice"].tolist()
+    assert few.log(3)["price.good 1"].nunique() == 50
+
+
+def test_injected_hyperparameters_compile_nothing_new(caplog):
+    def learned(rate):
+        optimizer = optax.inject_hyperparams(optax.adam)(learning_rate=rate)
+        return jp.simulate(MARKET, jp.DualDescent(optimizer=optimizer), rounds=300).policy.prices
+
+    slow = learned(1e-3)
+    with jax.log_compiles():
+        fast = learned(1e-1)
+    assert "Finished XLA compilation" not in caplog.text
+    assert not np.allclose(slow, fast)
