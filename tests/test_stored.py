@@ -17,14 +17,14 @@ EXPECTED = json.loads((STORED / "expected-1.json").read_text())
 @pytest.mark.parametrize("name", EXPECTED["shops"])
 def test_a_shop_of_format_1_goes_on_where_it_stopped(name):
     shop, expected = jp.Shop.load(STORED / f"shop-1-{name}.npz"), EXPECTED["shops"][name]
-    assert (list(shop.pending), shop.stock, shop.log().answered.sum()) == (
+    assert (list(shop.pending), shop.stock, len(shop.log())) == (
         expected["pending"],
         expected["stock"],
         20,
     )
     assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
     shop.record(shop.pending[0], None)
-    assert shop.log().answered.sum() == 21
+    assert len(shop.log()) == 21
 
 
 def test_a_study_of_format_1_opens_reports_and_takes_more_runs(tmp_path):
@@ -66,3 +66,17 @@ def test_an_unfinished_study_of_format_1_keeps_its_runs_and_finishes(name, tmp_p
     np.testing.assert_allclose(runs.welfare[exact], expected[exact], rtol=1e-6)
     # The same buyers come, but a later step rule need not take the very same steps.
     np.testing.assert_allclose(runs.welfare, expected, rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["dual-descent-stock", "owel-divisible", "commit-learning"])
+def test_a_shop_of_format_2_keeps_its_prices_and_its_open_and_cancelled_quotes(name):
+    expected = json.loads((STORED / "shops-2" / "expected.json").read_text())[name]
+    shop = jp.Shop.load(STORED / "shops-2" / f"{name}.npz")
+    assert (shop.pending, shop.stock) == ((101,), expected["stock"])
+    np.testing.assert_allclose(shop.policy.prices, expected["policy"], rtol=1e-5)
+    log = shop.log(unanswered=True)
+    assert list(log.quote[~log.answered]) == [100, 101]
+    np.testing.assert_array_equal(log["price.tea"][-2:], expected["unanswered"])
+    assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
+    shop.record(101, None)
+    assert len(shop.log()) == 101

@@ -12,8 +12,8 @@ from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, note
 from jaxprice.core.terms import Terms
 from jaxprice.experiments.summary import Grid, Summary, amount, counted, numbers
-from jaxprice.files.goods import GoodsTable, read_goods
-from jaxprice.files.logs import PurchaseLog, read_log
+from jaxprice.files.goods import GoodsTable, read_goods_beside
+from jaxprice.files.logs import LogOptions, PurchaseLog, read_log
 from jaxprice.tables import match_names
 
 ASSUMPTIONS = (
@@ -41,7 +41,7 @@ class Audit:
     rounds: int
     """The rounds that the loss bound covers."""
     logged: int
-    """All rounds of the log, which the demand covers."""
+    """All rounds of the log, which the bounds on demand cover."""
     unanswered: int = 0
     """Of those, the quotes that are open, cancelled or missing. Each counts at its worst."""
     loss_bound: float
@@ -51,6 +51,7 @@ class Audit:
     """
     supply: Float[np.ndarray, " goods"]
     demand: Float[np.ndarray, " goods"]
+    """The mean purchase of the buyers who answered."""
     demand_upper: Float[np.ndarray, " goods"]
     assumptions: tuple[str, ...] = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = dataclasses.field(repr=False)
@@ -99,11 +100,11 @@ def audit(
     read = read_log(log, **options)
     terms = goods if isinstance(goods, Terms) else None
     unit_demand = read.unit_demand if terms is None else terms.unit_demand
-    cost, supply, upper = _columns(goods, read, unit_demand)
+    cost, supply, upper = _columns(goods, read, unit_demand, LogOptions(**options))
     numbering = read_numbering(log, len(read.prices), options)
     rounds = _rounds(read, upper, numbering.gaps)
-    if ceiling is None and terms is not None and np.isnan(rounds.prices[:, supply > 0]).any():
-        ceiling = terms.ceiling
+    if ceiling is None and terms is not None:
+        ceiling = _needed_ceiling(terms, read, supply, numbering.gaps)
     _require_possible(read, upper, ceiling, terms)
     loss, covered = log_bounds.loss_upper(
         rounds, cost, supply, upper, unit_demand=unit_demand, ceiling=ceiling, delta=delta / 2
@@ -124,7 +125,7 @@ def audit(
         unanswered=round(rounds.counts[~rounds.answered].sum()),
         loss_bound=loss,
         supply=supply,
-        demand=rounds.counts @ rounds.bought / rounds.counts.sum(),
+        demand=rounds.counts @ rounds.bought / max(rounds.counts[rounds.answered].sum(), 1),
         demand_upper=log_bounds.demand_upper(rounds, upper, delta / 2),
         assumptions=_assumptions(numbering, rounds, ceiling, unit_demand),
         warnings=warnings,
@@ -142,13 +143,13 @@ def _rounds(log: PurchaseLog, upper: Float[np.ndarray, " goods"], gaps: int) -> 
 
 
 def _columns(
-    goods: Any, log: PurchaseLog, unit_demand: bool
+    goods: Any, log: PurchaseLog, unit_demand: bool, options: LogOptions
 ) -> tuple[Float[np.ndarray, " goods"], ...]:
     """The cost, the supply and a buyer's limit of each good, in the order of the log."""
     if isinstance(goods, Terms):
         table = GoodsTable(goods.goods, goods.cost, goods.supply, goods.bundles.upper)
     else:
-        table = read_goods(goods)
+        table = read_goods_beside(goods, options)
     order = match_names(log.goods, table.goods, wanted_in="the log", found_in="the goods table")
     match_names(table.goods, log.goods, wanted_in="the goods table", found_in="the log")
     upper = np.ones(len(order)) if unit_demand else table.upper
@@ -162,6 +163,17 @@ def _columns(
             f"The goods table has an amount above {limits.MONEY[1]:g}. Change its unit."
         )
     return table.cost[order], table.supply[order], upper[order]
+
+
+def _needed_ceiling(
+    terms: Terms, log: PurchaseLog, supply: Float[np.ndarray, " goods"], gaps: int
+) -> float | None:
+    """The ceiling of the terms, if some price is not known."""
+    if np.isnan(log.prices[:, supply > 0]).any():
+        return terms.ceiling
+    # A sale above it shows it false. Rows with every price still bound the demand without it.
+    is_refuted = np.any((log.bought > 0) & (log.prices > terms.max_value))
+    return terms.ceiling if gaps and not is_refuted else None
 
 
 def _require_possible(
@@ -200,8 +212,8 @@ def _assumptions(
         found.append(f"No unit is worth more than {ceiling:g}.{first}")
     if rounds.lost.any():
         found.append("No missing quote had a price below both 0 and that good's lowest logged one.")
-    if numbering.hides_open_quotes:
-        found.append("No quote after the last row was open; this log has no `answered` column.")
+    if numbering.open_ended:
+        found.append("No quote went unanswered before the first row or after the last row.")
     return (*ASSUMPTIONS, *found)
 
 
@@ -227,7 +239,8 @@ def _warnings(
     if rounds.lost.any():
         found.append(
             f"The log lacks the prices and answers of {size(rounds.lost, 'quote')}, which count at "
-            'their worst. If gaps in the "quote" column were not buyers, delete that column.'
+            "their worst. A shop's log has their prices if you ask for it with unanswered=True. "
+            'If gaps in the "quote" column were not buyers, delete that column.'
         )
     if repeats:
         found.append(

@@ -23,6 +23,14 @@ class Open(NamedTuple):
     tag: PyTree
 
 
+class Quotes(NamedTuple):
+    """Quotes in the order that they were made. NaN stands for whatever is not known."""
+
+    ids: Int[np.ndarray, " quotes"]
+    prices: Float[np.ndarray, "quotes goods"]
+    bought: Float[np.ndarray, "quotes goods"]
+
+
 @dataclasses.dataclass
 class Ledger:
     terms: Terms
@@ -87,26 +95,27 @@ class Ledger:
         if self.rows is not None:
             self.rows.extend([number, *prices.tolist(), *bought.tolist()])
 
-    def closed(
-        self,
-    ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n goods"], Float[np.ndarray, "n goods"]]:
-        """The ids, prices and purchases of closed quotes, in the order that prices were chosen."""
+    def closed(self) -> Quotes:
+        """The quotes that were answered or cancelled."""
         table = np.array(self.rows or []).reshape(-1, 1 + 2 * len(self.terms.goods))
         table = table[table[:, 0].argsort()]
         prices, bought = np.hsplit(table[:, 1:], 2)
-        return table[:, 0].astype(np.int64), prices, bought
+        return Quotes(table[:, 0].astype(np.int64), prices, bought)
 
-    def history(
-        self,
-    ) -> tuple[Float[np.ndarray, "quotes goods"], Float[np.ndarray, "quotes goods"]]:
-        """The prices and the purchase of every quote. NaN stands for whatever is not known."""
+    def answered(self) -> Quotes:
+        closed = self.closed()
+        kept = ~np.isnan(closed.bought).any(1)
+        return Quotes(*(column[kept] for column in closed))
+
+    def history(self) -> Quotes:
+        """Every quote that was made."""
         prices, bought = np.full((2, self.quoted, len(self.terms.goods)), np.nan)
         ids, *known = self.closed()
         prices[ids], bought[ids] = known
         for number, quote in self.pending.items():
             prices[number] = quote.prices
         bought[np.isinf(prices).all(1)] = 0  # An empty shelf leaves one possible answer.
-        return prices, bought
+        return Quotes(np.arange(self.quoted), prices, bought)
 
     def _find(self, number: int) -> Open:
         if number >= self.quoted:

@@ -145,19 +145,26 @@ class Shop:
             self._ledger.close(number, bought, left)
 
     def cancel(self, quote: Quote | int) -> None:
-        """Close a quote with no answer. The seller learns nothing, and the log keeps the quote."""
+        """Close a quote with no answer. The seller learns nothing, and `audit` counts it."""
         with self._lock:
             self._ledger.drop(_number(quote))
 
-    def log(self) -> "pd.DataFrame":
-        """Every quote in order, for `audit`. `answered` is False if it is open or cancelled."""
-        log = self._log()
-        return log.to_pandas(quote=np.arange(len(log.prices)))
+    def log(self, *, unanswered: bool = False) -> "pd.DataFrame":
+        """The answered quotes, in the order that they were made, as a log that `audit` reads.
 
-    def write_log(self, path: str | os.PathLike[str]) -> None:
-        """Write the log as CSV, atomically."""
-        log = self._log()
-        log.write_csv(path, quote=np.arange(len(log.prices)))
+        If any quote is open or cancelled, a column `quotes` says how many were made in all.
+
+        Args:
+            unanswered: Give open and cancelled quotes a row too, with `answered` False. Their
+                prices let `audit` prove more.
+        """
+        log, numbering = self._log(unanswered)
+        return log.to_pandas(**numbering)
+
+    def write_log(self, path: str | os.PathLike[str], *, unanswered: bool = False) -> None:
+        """Write `log` as CSV, atomically."""
+        log, numbering = self._log(unanswered)
+        log.write_csv(path, **numbering)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the whole shop, open quotes included. A crash leaves the earlier file whole."""
@@ -174,18 +181,21 @@ class Shop:
         shop._memory = saved.restore(shop._memory, shop._ledger, tag)
         return shop
 
-    def _log(self) -> PurchaseLog:
+    def _log(self, unanswered: bool) -> tuple[PurchaseLog, dict[str, Any]]:
+        """The log, and the columns that number its quotes."""
         if not self._settings.keep_log:
             raise InputError("This shop keeps no log. Open one with keep_log=True.")
         with self._lock:
-            prices, bought = self._ledger.history()
-        return PurchaseLog(
+            made = self._ledger.quoted
+            ids, prices, bought = self._ledger.history() if unanswered else self._ledger.answered()
+        log = PurchaseLog(
             self.terms.goods,
             np.where(np.isfinite(prices), prices, np.nan),
             np.nan_to_num(bought),
             self.terms.unit_demand,
-            answered=~np.isnan(bought).any(1),
+            answered=~np.isnan(bought).any(1) if unanswered else None,
         )
+        return log, {"quote": ids} | ({"quotes": made} if len(ids) < made else {})
 
     def _bundle(self, purchase: Any) -> Float[np.ndarray, " goods"]:
         goods = self.terms.goods

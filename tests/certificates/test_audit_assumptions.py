@@ -28,17 +28,35 @@ def shop_with_sales_only(close=lambda shop, quote: None):
 def test_quotes_with_no_answer_count_at_their_worst(close, tmp_path):
     shop = shop_with_sales_only(close)
     shop.save(tmp_path / "shop.npz")
-    jp.Shop.load(tmp_path / "shop.npz").write_log(tmp_path / "log.csv")
-    for log in (shop.log(), tmp_path / "log.csv"):
+    jp.Shop.load(tmp_path / "shop.npz").write_log(tmp_path / "log.csv", unanswered=True)
+    for log in (shop.log(unanswered=True), tmp_path / "log.csv"):
         found = jp.audit(log, TERMS)
         assert LOSS <= found.loss_bound < 1.6
         assert (found.logged, found.unanswered, found.demand_upper[0]) == (300, 240, 1)
         assert "240 open or cancelled quotes" in found.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "answered", [range(5), range(3, 8), [1, 4, 6]], ids=["first", "last", "scattered"]
+)
+def test_a_log_of_answers_alone_says_how_many_quotes_were_made(answered, tmp_path):
+    shop = jp.Shop(TERMS, jp.Policy([4.0]), rounds=300)
+    for _ in range(8):
+        shop.quote()
+    for number in answered:
+        shop.record(number, "tea")
+    shop.cancel(shop.pending[0])
+    shop.write_log(tmp_path / "log.csv")
+    whole = jp.audit(shop.log(unanswered=True), TERMS)
+    assert list(shop.log().quote) == list(answered)
+    for log in (shop.log(), tmp_path / "log.csv"):
+        found = jp.audit(log, TERMS)
+        assert (found.logged, found.unanswered, found.demand[0]) == (8, 8 - len(answered), 1)
+        assert found.loss_bound >= whole.loss_bound
+
+
 def test_gaps_in_the_quote_numbers_count_at_their_worst():
-    log = shop_with_sales_only().log()
-    log = log[log.answered].drop(columns="answered")
+    log = shop_with_sales_only().log().drop(columns="quotes")
     found = jp.audit(log, TERMS)
     assert LOSS <= found.loss_bound < np.inf
     assert (found.logged, found.unanswered) == (298, 238)
@@ -49,8 +67,14 @@ def test_gaps_in_the_quote_numbers_count_at_their_worst():
     assert "repeats the number of 60" in jp.audit(pd.concat([log, log]), TERMS).warnings[1]
 
 
+def test_a_ceiling_that_a_sale_refutes_does_not_cover_missing_quotes():
+    too_low = jp.Terms(cost={"tea": 2}, supply=0.8, max_value=3)
+    assert jp.audit(shop_with_sales_only().log(), too_low).loss_bound == np.inf
+
+
 def test_a_later_stretch_of_a_whole_log_has_no_gaps():
     log = shop_with_sales_only(jp.Shop.record).log()
+    assert list(log.columns) == ["quote", "price.tea", "choice"]
     assert jp.audit(log[100:], GOODS).unanswered == 0
 
 
@@ -131,6 +155,13 @@ def test_a_bundle_outside_the_terms_is_refused(bundles):
 def test_a_log_of_choices_does_not_shrink_a_divisible_supply():
     terms = jp.Terms(cost={"tea": 2}, supply=5, max_value=6, bundles=jp.Box(5.0))
     assert jp.audit(pd.DataFrame({"price.tea": [4] * 9, "choice": ""}), terms).loss_bound >= 10
+
+
+def test_the_goods_table_takes_the_logs_encoding_when_it_needs_one(tmp_path):
+    (tmp_path / "log.csv").write_text("price.커피,choice\n4,커피\n4,\n", "cp949")
+    (tmp_path / "goods.csv").write_text("good,cost,supply\n커피,2,0.8\n", "cp949")
+    found = jp.audit(tmp_path / "log.csv", tmp_path / "goods.csv", encoding="cp949")
+    assert (found.goods, found.demand[0]) == (("커피",), 0.5)
 
 
 def test_a_good_named_like_a_formula_stays_text_and_is_read_back(tmp_path):

@@ -136,8 +136,7 @@ def test_divisible_goods_are_recorded_by_quantity(tmp_path):
         shop.record(shop.quote(), {"figs": 0.1, "nuts": 1})
     shop.save(tmp_path / "shop.npz")
     assert list(jp.Shop.load(tmp_path / "shop.npz").quote()) == ["nuts"]
-    # The refused quote is still open, and counts as a buyer.
-    np.testing.assert_allclose(jp.audit(shop.log(), STALL).demand, [0.3 / 4, 3 / 4])
+    np.testing.assert_allclose(jp.audit(shop.log(), STALL).demand, [0.1, 1])
 
 
 def test_a_kill_during_saving_leaves_the_earlier_file_whole(tmp_path):
