@@ -5,6 +5,7 @@ They skip XLA's special cases, and fuse with their neighbours where XLA's own wo
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +23,7 @@ _LOG_SERIES = (
 )
 
 
+@jax.custom_jvp
 def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The logarithm of a positive normal number. In float32 it skips XLA's special cases."""
     if x.dtype != jnp.float32:
@@ -33,6 +35,10 @@ def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     for coefficient in (*_LOG_SERIES[1:], 1.0):
         series = (series + coefficient) * fraction
     return series + (shifted >> 23).astype(jnp.float32) * float(np.log(2))
+
+
+# A derivative does not pass through the bits of a float.
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def exp(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
