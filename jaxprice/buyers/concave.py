@@ -1,7 +1,7 @@
 """Buyers whose valuation the user writes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
+from jaxprice.core.tracing import as_pytree, is_traced, uses_tracers
+
+_MIDPOINTS = 16  # Pairs of bundles on which concavity is tried.
+_SAG = 1e-6  # A midpoint may sag by this share of the value, which allows for float32 inside it.
 
 
 class Concave(Divisible):
@@ -32,6 +36,8 @@ class Concave(Divisible):
     function: Any
     response: Any
 
+    user_written: ClassVar[bool] = True
+
     def __init__(
         self,
         value: Callable[[Array, Any], Array],
@@ -41,7 +47,7 @@ class Concave(Divisible):
         goods: int | Sequence[str],
         respond: Callable[[Array, Array, Any], Array] | None = None,
     ) -> None:
-        self.function, self.response = value, respond
+        self.function, self.response = as_pytree(value), as_pytree(respond)
         if isinstance(goods, Sequence):
             self.size, self.goods = len(goods), checks.names(goods, len(goods))
         else:
@@ -61,6 +67,17 @@ class Concave(Divisible):
     def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
         return jnp.asarray(self.function(bundle, buyer), bundle.dtype)
 
+    @property
+    def traced(self) -> bool:
+        """The user's functions may hold traced numbers in their closures."""
+
+        def calls(bundle: Array, buyer: PyTree) -> Any:
+            best = None if self.response is None else self.response(bundle, bundle, buyer)
+            return self.function(bundle, buyer), best
+
+        buyer = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), self.types)
+        return is_traced(self) or uses_tracers(calls, np.ones(self.size), buyer)
+
     def is_exact(self, bundles: Bundles) -> bool:
         return self.response is not None and isinstance(bundles, Box)
 
@@ -71,7 +88,9 @@ class Concave(Divisible):
 
     def require_concave(self, bundles: Bundles) -> None:
         """Try a few midpoints. This catches most mistakes, and proves nothing."""
-        ends = np.random.default_rng(0).uniform(size=(2, 16, self.size)) ** 2 * bundles.upper
+        ends = (
+            np.random.default_rng(0).uniform(size=(2, _MIDPOINTS, self.size)) ** 2 * bundles.upper
+        )
         ends /= np.maximum(bundles.load(ends), 1)[..., None]
         left, right, middle = np.split(self.gains(np.vstack([*ends, ends.mean(0)])), 3, axis=1)
         if not np.isfinite([left, right, middle]).all():
@@ -79,7 +98,7 @@ class Concave(Divisible):
                 "value(bundle, buyer) is NaN or infinite for some bundle. It must be finite from "
                 "the empty bundle on: write log(1 + x), not log(x)."
             )
-        sag = (left + right) / 2 - middle - 1e-6 * np.abs(middle).max(1, keepdims=True)
+        sag = (left + right) / 2 - middle - _SAG * np.abs(middle).max(1, keepdims=True)
         if (sag > 0).any():
             raise InputError(
                 f"value(bundle, buyer) is not concave for buyer type {sag.max(1).argmax() + 1}: "

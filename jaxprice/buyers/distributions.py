@@ -14,9 +14,12 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxprice.core import checks, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import as_pytree, is_traced, numpy_for
 
-SAMPLE = 2**16
+SAMPLE = 2**16  # A share is then known to about 0.002.
+LEAST_SAMPLE = 100  # Fewer would not give a standard error.
 LARGEST_SAMPLE = 10**7  # The fixed sample is held in memory.
+_ROUNDING = 1e-9  # An eigenvalue of a correlation matrix this close to 0 is 0.
 
 
 class Distribution(Record):
@@ -49,8 +52,9 @@ class Normal(Distribution):
         self, mean: Any, sd: Any = 1.0, correlation: Any = 0.0, *, sample: int = SAMPLE
     ) -> None:
         self.sample = _sample_size(sample)
-        self.mean = np.atleast_1d(checks.array("mean", mean))
-        if self.mean.ndim > 1 or not np.isfinite(self.mean).all():
+        self.mean = checks.array("mean", mean)
+        self.mean = self.mean.reshape(self.mean.shape or 1)
+        if self.mean.ndim > 1 or not (is_traced(mean) or np.isfinite(self.mean).all()):
             raise InputError("mean must be a list with one finite number for each good.")
         spread = checks.per_good("sd", sd, checks.names(None, len(self.mean)))
         self.root = spread[:, None] * _matrix_root(correlation, len(self.mean))
@@ -85,7 +89,7 @@ class Logit(Normal):
         sample: int = SAMPLE,
     ) -> None:
         super().__init__(mean, sd, correlation, sample=sample)
-        self.scale = np.asarray(checks.number("scale", scale))
+        self.scale = checks.scalar("scale", scale)
 
     def draw(self, source: draws.Words) -> Float[Array, " goods"]:
         means, exponentials = self.latent(source)
@@ -108,7 +112,7 @@ class Sampler(Distribution):
     def __init__(self, function: Callable[[PRNGKeyArray], PyTree], *, sample: int = SAMPLE) -> None:
         if not callable(function):
             raise InputError("A Sampler needs a function from a JAX key to one buyer's numbers.")
-        self.function, self.sample = function, _sample_size(sample)
+        self.function, self.sample = as_pytree(function), _sample_size(sample)
 
     def draw(self, source: draws.Words) -> PyTree[Float[Array, "..."]]:
         drawn = self.function(draws.as_key(source))
@@ -116,19 +120,36 @@ class Sampler(Distribution):
 
 
 def _sample_size(given: Any) -> int:
-    return checks.count("sample", given, least=100, most=LARGEST_SAMPLE)
+    return checks.count("sample", given, least=LEAST_SAMPLE, most=LARGEST_SAMPLE)
 
 
 def _matrix_root(correlation: Any, goods: int) -> Float[np.ndarray, "goods goods"]:
     matrix = checks.array("correlation", correlation)
     if matrix.ndim == 0:
-        matrix = np.where(np.eye(goods), 1.0, matrix)
+        matrix = numpy_for(matrix).where(np.eye(goods), 1.0, matrix)
+    if matrix.shape == (goods, goods) and is_traced(matrix):
+        return _traced_root(matrix)
     if matrix.shape == (goods, goods) and np.allclose(matrix, matrix.T):
         spectrum, axes = np.linalg.eigh(matrix)
-        if spectrum[0] > -1e-9 and np.allclose(matrix.diagonal(), 1):
+        if spectrum[0] > -_ROUNDING and np.allclose(matrix.diagonal(), 1):
             # The symmetric root is unique, so every machine draws the same buyers.
             return axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
     raise InputError(
         f"correlation must be a number from {-1 / max(goods - 1, 1):.3g} to 1, or a symmetric, "
         f"positive semidefinite {goods} x {goods} matrix with 1 on its diagonal."
     )
+
+
+@jax.custom_jvp
+def _traced_root(matrix: Float[Array, "goods goods"]) -> Any:
+    spectrum, axes = jnp.linalg.eigh(matrix)
+    return axes * jnp.sqrt(jnp.maximum(spectrum, 0))[None] @ axes.T
+
+
+@_traced_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The root is smooth where eigenvalues repeat, though the eigenvectors are not."""
+    root = _traced_root(*primals)
+    spectrum, axes = jnp.linalg.eigh(root)
+    sums = jnp.maximum(spectrum[:, None] + spectrum[None], _ROUNDING)
+    return root, axes @ (axes.T @ tangents[0] @ axes / sums) @ axes.T

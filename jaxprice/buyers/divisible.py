@@ -1,41 +1,37 @@
 """What all buyers of divisible goods have in common."""
 
-from typing import Any, ClassVar, Self
+import abc
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.frames import unframed
-from jaxprice.buyers.sample import Sample, is_law, population_of
+from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.buyers.solver import maximize
 from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.compiling import exactly, jit
 from jaxprice.core.errors import InputError
-from jaxprice.core.record import Record
+from jaxprice.core.tracing import is_traced, numpy_for
 
 
-class Divisible(Record):
+class Divisible(AbstractBuyers):
     """Each buyer takes the bundle that maximizes her concave value less its price."""
 
-    population: Any
-    size: int = eqx.field(static=True)
-    goods: tuple[str, ...] | None = eqx.field(static=True)
-
-    strongly_concave: ClassVar[bool] = True
-    """False when it is known not to be."""
-
+    @abc.abstractmethod
     def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
-        raise NotImplementedError
+        """What a bundle is worth to one type."""
 
+    @abc.abstractmethod
     def respond_in_box(
         self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
     ) -> Float[Array, " goods"]:
-        raise NotImplementedError
+        """Her best bundle between 0 and `upper`."""
 
     def respond(
         self, prices: Float[Array, " goods"], bundles: Bundles, buyer: PyTree
@@ -53,18 +49,13 @@ class Divisible(Record):
         """Whether best responses need no solver."""
         return isinstance(bundles, Box)
 
-    @property
-    def weights(self) -> Float[np.ndarray, " types"]:
-        """The share of arrivals that each type makes up."""
-        return self.population.table().weights
+    def may_fail(self, bundles: Bundles) -> bool:
+        return self.sampled or self.user_written or not self.is_exact(bundles)
 
     @property
-    def sampled(self) -> bool:
-        return isinstance(self.population, Sample)
-
-    def slim(self) -> Self:
-        """The buyers as the engine holds them."""
-        return self.replace(population=self.population.slim(), goods=None)
+    def traced(self) -> bool:
+        """Whether any of the buyers' numbers is unknown."""
+        return is_traced(self)
 
     def gains(self, bundles: Float[np.ndarray, "n goods"]) -> Float[np.ndarray, "types n"]:
         """Every type's value for each of a few bundles."""
@@ -107,7 +98,7 @@ def parameters(
 
 def require(name: str, numbers: Float[np.ndarray, "types ..."], fits: Any, wanted: str) -> None:
     """Refuse the first parameter that is outside its range."""
-    if (bad := ~(fits & np.isfinite(numbers))).any():
+    if not is_traced(numbers) and (bad := ~(fits & np.isfinite(numbers))).any():
         where = tuple(np.argwhere(bad)[0])
         good = f", good {where[1] + 1}," if len(where) > 1 else ""
         raise InputError(
@@ -128,7 +119,7 @@ def _sampled(parts: dict[str, Any], weights: Any, first: str, by_good: dict[str,
 
 def _spread(name: str, part: Float[np.ndarray, "..."], shape: tuple[int, ...]) -> np.ndarray:
     try:
-        return np.broadcast_to(part, shape).copy()
+        return numpy_for(part).broadcast_to(part, shape).copy()
     except ValueError:
         raise InputError(
             f"{name} has shape {part.shape}. Give one number, or shape {shape}."

@@ -3,22 +3,25 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
+from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.concave import Concave, from_own_class
 from jaxprice.buyers.distributions import Normal
 from jaxprice.buyers.divisible import Divisible
-from jaxprice.buyers.oracle import Oracle
-from jaxprice.buyers.sample import is_law
+from jaxprice.buyers.oracle import Oracle, purchases
+from jaxprice.buyers.sample import Sample, is_law
 from jaxprice.buyers.unit_demand import UnitDemand
-from jaxprice.buyers.valuations import Quadratic
 from jaxprice.core import checks
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, require_noise_fits
 from jaxprice.core.record import Record
 from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import is_traced, numpy_for
 
 
 class Market(Record):
@@ -35,7 +38,7 @@ class Market(Record):
             `terms.is_ceiling` says whether it is a true ceiling, on which a proof may rest.
     """
 
-    buyers: Any
+    buyers: AbstractBuyers
     terms: Terms
     _bundle_value: float | None
     """The most that a divisible bundle is worth, when the ceiling comes from it."""
@@ -62,14 +65,15 @@ class Market(Record):
             bundles = Terms(
                 cost=cost, supply=supply, max_value=1, goods=goods, bundles=bundles or Box()
             ).bundles
-            if isinstance(buyers, Concave):
+            known = not (buyers.traced or is_traced(bundles))
+            if known and isinstance(buyers, Concave):
                 buyers.require_concave(bundles)
             if max_value is None:
-                largest = float(Oracle(buyers, bundles).respond(np.zeros(len(goods)))[1].max())
+                largest = _best_bundle_value(buyers, bundles, known)
                 max_value = _ceiling(largest, supply, bundles)
         self._bundle_value = largest
         terms = Terms(cost=cost, supply=supply, max_value=max_value, goods=goods, bundles=bundles)
-        self.terms = terms.replace(is_ceiling=_is_ceiling(buyers, float(terms.max_value), stated))
+        self.terms = terms.replace(is_ceiling=_is_ceiling(buyers, terms.max_value, stated))
 
     def __repr__(self) -> str:
         types = f"{'sample' if self.buyers.sampled else 'types'}={len(self.buyers.weights)}"
@@ -98,7 +102,9 @@ class Market(Record):
         if self._bundle_value is not None:
             ceiling = _ceiling(self._bundle_value, supply, terms.bundles)
             is_ceiling = _is_ceiling(self.buyers, ceiling, stated=False)
-            terms = terms.replace(max_value=np.asarray(ceiling), is_ceiling=is_ceiling)
+            terms = terms.replace(
+                max_value=checks.array("max_value", ceiling), is_ceiling=is_ceiling
+            )
         return self.replace(terms=terms)
 
     def require_schedule_exists(self) -> None:
@@ -128,7 +134,7 @@ def require_market(market: Any) -> None:
         )
 
 
-def _adopted(buyers: Any) -> Any:
+def _adopted(buyers: Any) -> UnitDemand | Divisible:
     if isinstance(buyers, UnitDemand | Divisible):
         return buyers
     if all(hasattr(buyers, name) for name in ("value", "types", "goods")):
@@ -144,8 +150,9 @@ def _unit_ceiling(buyers: UnitDemand, bundles: Bundles | None, max_value: float 
         raise InputError("A unit-demand buyer takes one unit at most. Leave the bundles out.")
     largest = buyers.largest_value()
     if max_value is None:
-        return largest or 1.0
-    if checks.number("max_value", max_value) < largest:
+        return numpy_for(largest).where(largest > 0, largest, 1.0)
+    max_value = checks.number("max_value", max_value)
+    if not is_traced(max_value, largest) and max_value < largest:
         raise InputError(
             f"max_value is {max_value:g}, but a buyer would pay {largest:g}. "
             "Raise it, or leave it out."
@@ -153,21 +160,28 @@ def _unit_ceiling(buyers: UnitDemand, bundles: Bundles | None, max_value: float 
     return max_value
 
 
-def _is_ceiling(buyers: Any, max_value: float, stated: bool) -> bool:
+def _is_ceiling(buyers: AbstractBuyers, max_value: Any, stated: bool) -> bool:
     """Whether no unit adds more than `max_value`. A `Sampler` is taken at the user's word."""
-    if not isinstance(buyers, UnitDemand | Quadratic):
+    if (slopes := buyers.first_unit(buyers.types)) is None:
         return False  # CES and Cobb-Douglas slopes are infinite at 0, and a function's are unknown.
-
-    def first_unit(types: Any) -> Any:
-        return types if isinstance(buyers, UnitDemand) else types["slope"]
-
-    law = first_unit(buyers.population.parts) if buyers.sampled else None
+    population = buyers.population
+    law = buyers.first_unit(population.parts) if isinstance(population, Sample) else None
     if isinstance(law, Normal) or (is_law(law) and not stated):
         return False  # The largest value in a sample does not bound the next draw.
-    return not np.any(first_unit(buyers.population.table().types) > max_value)
+    if is_traced(slopes, max_value):
+        return isinstance(buyers, UnitDemand)  # Theirs is the largest value, or is said to be more.
+    return not np.any(np.asarray(slopes) > np.asarray(max_value))
 
 
-def _ceiling(bundle_value: float, supply: Float[np.ndarray, " goods"], bundles: Bundles) -> float:
+def _best_bundle_value(buyers: Divisible, bundles: Bundles, known: bool) -> Any:
+    """The most that any type gets from free goods. It only sets a scale, so it has no gradient."""
+    if known:
+        return float(Oracle(buyers, bundles).respond(np.zeros(buyers.size))[1].max())
+    return lax.stop_gradient(purchases(buyers, bundles, jnp.zeros(buyers.size))[1].max())
+
+
+def _ceiling(bundle_value: Any, supply: Float[np.ndarray, " goods"], bundles: Bundles) -> Any:
     """No optimal margin exceeds this: buyers could not pay it for the whole supply."""
-    smallest = np.minimum(supply, bundles.upper).min(where=supply > 0, initial=bundles.upper.max())
-    return bundle_value / smallest if bundle_value > 0 else 1.0
+    xp, upper = numpy_for(bundle_value, supply, bundles), bundles.upper
+    smallest = xp.where(supply > 0, xp.minimum(supply, upper), upper.max()).min()
+    return xp.where(bundle_value > 0, bundle_value / smallest, 1.0)

@@ -70,6 +70,13 @@ def purchase(
     return bought, buyers.gain(bought, buyer)
 
 
+def purchases(
+    buyers: Divisible, bundles: Bundles, prices: Float[Array, " goods"]
+) -> tuple[Float[Array, "types goods"], Float[Array, " types"]]:
+    """What `Oracle.respond` gives, in pure JAX."""
+    return jax.vmap(lambda buyer: purchase(buyers, bundles, prices, buyer))(buyers.types)
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(form: Form) -> Callable[..., Any]:
     def responses(arrays: list[Any], prices: Array, types: PyTree) -> Any:

@@ -1,5 +1,6 @@
 """Which buyer type arrives."""
 
+import abc
 from typing import Any, Self
 
 import jax
@@ -10,9 +11,30 @@ from jaxtyping import Float, Int, PyTree, UInt32
 from jaxprice.core import checks, draws
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import is_traced, numpy_for
 
 
-class Table(Record):
+class AbstractPopulation(Record):
+    """A law of buyer types: the engine draws from it, and evaluation averages over its table."""
+
+    @abc.abstractmethod
+    def table(self) -> "Table":
+        """The types over which expectations are taken."""
+
+    @abc.abstractmethod
+    def slim(self) -> Self:
+        """The population without what only evaluation needs."""
+
+    @abc.abstractmethod
+    def locate(self, source: draws.Words) -> Any:
+        """The part of a draw that needs no more than a word or two of memory."""
+
+    @abc.abstractmethod
+    def fetch(self, place: Any, /) -> PyTree:
+        """The type that `locate` chose."""
+
+
+class Table(AbstractPopulation):
     """Finitely many buyer types. A draw takes constant time, by Walker's alias method."""
 
     types: PyTree[Float[AnyArray, "types ..."]]
@@ -25,7 +47,7 @@ class Table(Record):
     def __init__(self, types: PyTree[Float[np.ndarray, "types ..."]], weights: Any = None) -> None:
         self.types, self.count = types, None
         self.weights = _shares(weights, len(jax.tree.leaves(types)[0]))
-        even = self.weights.min() == self.weights.max()
+        even = not is_traced(self.weights) and self.weights.min() == self.weights.max()
         self.keep, self.alias = (None, None) if even else _alias_table(self.weights)
 
     def table(self) -> Self:
@@ -72,6 +94,13 @@ def _shares(weights: Any, types: int) -> Float[np.ndarray, " types"]:
         raise InputError(
             f"There are {found.size} weights but {types} buyer types. Give one weight a type."
         )
+    if not is_traced(found):
+        _require_weights(found)
+    found /= found.max()
+    return found / found.sum()
+
+
+def _require_weights(found: Float[np.ndarray, " types"]) -> None:
     if (bad := np.flatnonzero(~np.isfinite(found) | (found < 0))).size:
         raise InputError(
             f"The weight of buyer type {bad[0] + 1} is {found[bad[0]]:g}. "
@@ -79,23 +108,27 @@ def _shares(weights: Any, types: int) -> Float[np.ndarray, " types"]:
         )
     if not found.any():
         raise InputError("The weights sum to zero. Give some buyer type a positive weight.")
-    found /= found.max()
-    return found / found.sum()
 
 
 def _alias_table(
-    shares: Float[np.ndarray, " types"],
-) -> tuple[UInt32[np.ndarray, " types"], Int[np.ndarray, " types"]]:
+    shares: Float[AnyArray, " types"],
+) -> tuple[UInt32[AnyArray, " types"], Int[AnyArray, " types"]]:
     """Lay the light rows' deficits and the heavy rows' surpluses along one line, and match them."""
-    mass = shares * len(shares)
-    is_heavy = mass >= min(1.0, mass.max())
-    light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
-    deficits = np.concatenate([[0.0], np.cumsum(1 - mass[light])])
-    surpluses = np.cumsum(mass[heavy] - 1)
-    keep, alias = mass.copy(), np.arange(len(mass), dtype=np.int32)
-    alias[light] = heavy[np.searchsorted(surpluses[:-1], deficits[:-1], side="right")]
+    xp, mass = numpy_for(shares), shares * len(shares)
+    heavy = mass >= xp.minimum(1.0, mass.max())
+
+    def line(rows: AnyArray, lengths: AnyArray) -> AnyArray:
+        # A parallel sum rounds each prefix on its own. This one rises at `rows` alone.
+        return xp.maximum.accumulate(xp.where(rows, xp.where(rows, lengths, 0).cumsum(), 0))
+
+    deficits, surpluses = xp.pad(line(~heavy, 1 - mass), (1, 0)), line(heavy, mass - 1)
+    donor = xp.searchsorted(surpluses, deficits[:-1], side="right")
     # A heavy row that gave more than its surplus is topped up by the next one.
-    given = deficits[np.searchsorted(deficits[:-1], surpluses, side="left")]
-    keep[heavy] = 1 - (given - surpluses)
-    alias[heavy[:-1]] = heavy[1:]
-    return np.clip(np.rint(keep * 2**32), 0, 2**32 - 1).astype(np.uint32), alias
+    given = deficits[xp.searchsorted(deficits[:-1], surpluses, side="left")]
+    rank = heavy.cumsum()
+    alias = xp.where(heavy, xp.searchsorted(rank, rank, side="right"), donor)
+    keep = xp.rint(xp.where(heavy, 1 - (given - surpluses), mass) * 2.0**32)
+    return (
+        xp.clip(keep, 0, 2.0**32 - 1).astype(np.uint32),
+        xp.minimum(alias, rank.argmax()).astype(np.int32),
+    )

@@ -10,18 +10,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxprice.buyers.distributions import Distribution, Logit
-from jaxprice.buyers.population import Table
+from jaxprice.buyers.population import AbstractPopulation, Table
 from jaxprice.core import compiling, draws, limits
 from jaxprice.core.errors import InputError
-from jaxprice.core.record import Record
 from jaxprice.core.staging import Form, split
+from jaxprice.core.tracing import is_traced, uses_tracers
 
+# Digits of pi. Any key would do, and this one fixes the sample for good.
 _FIXED_KEY: Any = (np.uint32(0x243F6A88), np.uint32(0x85A308D3))
 _BLOCK = 2048  # Buyers in one call, so that one shape compiles.
+_BYTES_PER_CELL = 24  # A number as it is drawn, in float64, and once more while it is checked.
 _SCORING_STAGE = 2**32 - 1  # No run has this many stages, so no seller meets these buyers.
 
 
-class Sample(Record):
+class Sample(AbstractPopulation):
     """Types whose parts are drawn independently. A part that is an array is shared by all."""
 
     parts: PyTree
@@ -33,18 +35,25 @@ class Sample(Record):
         self.parts, self.fixed = parts, None
         size = max(law.sample for law in _leaves(parts) if is_law(law))
 
-        def types(rows: Any) -> PyTree:
+        def types(rows: Any, latent: bool = False) -> PyTree:
             source = draws.threefry(_FIXED_KEY, (rows, jnp.zeros_like(rows)))
-            return jax.vmap(lambda source: _drawn(parts, source))(source)
+            return jax.vmap(lambda source: _drawn(parts, source, latent))(source)
 
         rows = np.arange(size, dtype=np.uint32)
         cells = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(types, rows)))
-        limits.require_memory(24 * cells, "The fixed sample", "Pass a smaller sample=.")
-        drawn = compiling.jit(types)(rows)
-        self.fixed = Table(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), drawn))
-        self.latent = (
-            _rows(parts, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
+        limits.require_memory(
+            _BYTES_PER_CELL * cells, "The fixed sample", "Pass a smaller sample=."
         )
+        if uses_tracers(types, rows):
+            self.fixed = Table(types(jnp.asarray(rows)))
+            self.latent = types(jnp.asarray(rows), latent=True) if _is_mixed(parts) else None
+            return
+        with jax.core.eval_context():  # Known numbers give a known sample, inside `jit` too.
+            drawn = compiling.jit(types)(rows)
+            self.fixed = Table(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), drawn))
+            self.latent = (
+                _rows(parts, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
+            )
 
     def redrawn(self, seed: int, first: int, count: int) -> Self:
         """The same law, with these rows of the seed's endless sample in place of the fixed one."""
@@ -71,7 +80,7 @@ def is_law(given: Any) -> bool:
     return isinstance(given, Distribution)
 
 
-def population_of(types: PyTree, weights: Any) -> Any:
+def population_of(types: PyTree, weights: Any) -> AbstractPopulation:
     """A sample if any part of `types` is a distribution, and otherwise a table."""
     if not any(map(is_law, _leaves(types))):
         return Table(types, weights)
@@ -85,7 +94,7 @@ def _leaves(parts: PyTree) -> list[Any]:
 
 
 def _is_mixed(parts: PyTree) -> bool:
-    return type(parts) is Logit and bool(parts.root.any())
+    return type(parts) is Logit and (is_traced(parts.root) or bool(parts.root.any()))
 
 
 def _rows(parts: PyTree, latent: bool, key: np.ndarray, first: int, count: int) -> PyTree:

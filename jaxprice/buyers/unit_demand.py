@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.frames import unframed
-from jaxprice.buyers.sample import Sample, is_law, population_of
+from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
-from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.record import AnyArray
 from jaxprice.core.tracing import is_traced
 
 Ties: TypeAlias = Literal["first", "last", "random"]
@@ -21,9 +22,12 @@ Indifferent: TypeAlias = Literal["buys", "leaves"]
 
 # Utilities this close, as a share of the prices, differ by float64 rounding alone: they are tied.
 TIE_TOLERANCE = 1e-13
+_LANES = 16  # Float32 numbers in the widest vector of a CPU.
+_LEFT_OVER = 2  # So few goods past a whole vector cost less than one more vector.
+_UNRANKED = 2**30  # Above the rank of every good, random bits included.
 
 
-class UnitDemand(Record):
+class UnitDemand(AbstractBuyers):
     """Each buyer takes the good whose value most exceeds its price, or nothing.
 
     Args:
@@ -34,8 +38,6 @@ class UnitDemand(Record):
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
     """
 
-    population: Any
-    goods: tuple[str, ...] | None = eqx.field(static=True)
     ties: Ties = eqx.field(static=True)
     indifferent: Indifferent = eqx.field(static=True)
 
@@ -54,43 +56,36 @@ class UnitDemand(Record):
         self.population = population_of(values if is_law(values) else _checked(values), weights)
         if self.sampled:
             _checked(self.values)
+        self.size = self.values.shape[1]
 
     @property
     def values(self) -> Float[np.ndarray, "types goods"]:
         """What each type would pay for each good, with NaN for never."""
-        return self.population.table().types
+        return self.types
 
     @property
-    def weights(self) -> Float[np.ndarray, " types"]:
-        """The share of arrivals that each type makes up."""
-        return self.population.table().weights
+    def chooses_at_random(self) -> bool:
+        return self.ties == "random"
 
-    @property
-    def size(self) -> int:
-        """The number of goods."""
-        return self.values.shape[1]
+    def first_unit(self, types: Any) -> Any:
+        return types
 
-    @property
-    def sampled(self) -> bool:
-        """Whether `values` is a fixed sample that stands in for a distribution."""
-        return isinstance(self.population, Sample)
-
-    def largest_value(self) -> float:
+    def largest_value(self) -> Any:
         """The most that anyone would pay for a unit."""
-        return float(np.fmax.reduce(self.values, axis=None, initial=0.0))
+        if is_traced(self.values):
+            return jnp.nanmax(self.values, initial=0.0)
+        return float(np.fmax.reduce(np.asarray(self.values), axis=None, initial=0.0))
 
     def gumbel_fault(self) -> str | None:
-        """What, if anything, would let Convert change a buyer's choice."""
-        values = self.values if self.weights.all() else self.values[self.weights > 0]
+        if is_traced(self.values, self.weights):
+            return None
+        values, weights = np.asarray(self.values), np.asarray(self.weights)
+        values = values if weights.all() else values[weights > 0]
         if not np.all(values >= 0):
             return "negative or blank values"
         if self.indifferent == "leaves" and not values.all():
             return "values of 0 and buyers who leave when indifferent"
         return None
-
-    def slim(self) -> Self:
-        """The buyers without what only evaluation needs."""
-        return self.replace(population=self.population.slim(), goods=None)
 
     def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
         """The buyers as the engine holds them: values less `origin`, with -inf for never.
@@ -100,7 +95,7 @@ class UnitDemand(Record):
         """
         if self.sampled or is_traced(self.values, origin):
             return self.slim()
-        gains = self.values - origin
+        gains = np.asarray(self.values) - origin
         gains[np.abs(gains) <= TIE_TOLERANCE * np.abs(origin)] = 0.0
         gains[np.isnan(gains)] = -np.inf
         if not noisy and jax.dtypes.canonicalize_dtype(float) == np.float32:
@@ -143,13 +138,13 @@ class UnitDemand(Record):
         # In this form both reductions vectorize on CPU. A float maximum or argmax does not.
         order, to_beat = _ordinal(utility), _ordinal(outside) + int(self.indifferent == "leaves")
         best = jnp.maximum(order, to_beat).max()
-        winner = jnp.where(order == best, rank, 2**30).min()
+        winner = jnp.where(order == best, rank, _UNRANKED).min()
         return (rank == winner).astype(utility.dtype)
 
 
 def padded(goods: int) -> int:
     """The goods, filled up to whole vectors. Each one left over would cost as much as a vector."""
-    return goods if goods <= 16 or goods % 16 <= 2 else -(-goods // 16) * 16
+    return goods if goods <= _LANES or goods % _LANES <= _LEFT_OVER else goods + -goods % _LANES
 
 
 def _ranked_in_float32(
@@ -185,7 +180,7 @@ def _checked(values: Any) -> Float[AnyArray, "types goods"]:
             "good, such as [[3, 5]] for one buyer or [[3], [5]] for one good."
         )
     checks.count("The number of goods", found.shape[1], most=limits.GOODS)
-    if (huge := np.abs(found) > limits.MONEY[1]).any():
+    if not is_traced(found) and (huge := np.abs(found) > limits.MONEY[1]).any():
         row, column = np.argwhere(huge)[0]
         raise InputError(
             f"The value in row {row + 1}, column {column + 1} is {found[row, column]:g}. Give a "

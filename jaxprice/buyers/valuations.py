@@ -31,6 +31,9 @@ class Quadratic(Divisible):
         require("slope", types["slope"], True, "finite; use 0 for a good that she never takes")
         require("curvature", types["curvature"], types["curvature"] > 0, "above 0")
 
+    def first_unit(self, types: PyTree) -> PyTree:
+        return types["slope"]
+
     def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Scalar:
         return (bundle * (buyer["slope"] - buyer["curvature"] * bundle / 2)).sum()
 

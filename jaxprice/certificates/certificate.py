@@ -59,7 +59,7 @@ class Certificate(Learned):
             f"No unit is worth more than {float(market.terms.max_value):g}; only a sample was "
             "checked.": buyers.sampled and market.terms.is_ceiling and self._withheld.any(),
             "Your valuation is concave and keeps its digits in float64, and `respond`, if given, "
-            "is its best response.": hasattr(buyers, "response"),
+            "is its best response.": buyers.user_written,
             "The solver's error in demand is as on a sample of the buyers.": not unit_demand
             and rounding.is_estimated(market),
         }

@@ -10,6 +10,10 @@ from jaxtyping import Float
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import is_traced
+
+_LOG_FORCE = 60  # Multipliers from exp(-60) to exp(60) span all money, and fit float32.
+_EXTRA_HALVINGS = 8  # They narrow that bracket to under 1, from where each gains one bit.
 
 
 class Bundles(Record):
@@ -67,8 +71,9 @@ class Bundles(Record):
             fits = self.load(at(middle)) <= room
             return jnp.where(fits, bracket[0], middle), jnp.where(fits, middle, bracket[1])
 
-        widest = jnp.asarray(60, point.dtype)
-        _, enough = lax.fori_loop(0, jnp.finfo(point.dtype).nmant + 8, halve, (-widest, widest))
+        widest = jnp.asarray(_LOG_FORCE, point.dtype)
+        halvings = jnp.finfo(point.dtype).nmant + _EXTRA_HALVINGS
+        _, enough = lax.fori_loop(0, halvings, halve, (-widest, widest))
         clipped = jnp.clip(point, lower, upper)
         return jnp.where(self.load(clipped) <= room, clipped, at(enough))
 
@@ -78,7 +83,7 @@ class Box(Bundles):
 
     def __init__(self, upper: Any = 1.0) -> None:
         self.upper = checks.array("upper", upper)
-        if not np.all((self.upper > 0) & np.isfinite(self.upper)):
+        if not is_traced(upper) and not np.all((self.upper > 0) & np.isfinite(self.upper)):
             raise InputError(f"upper must be finite and above 0 for every good; got {upper!r:.60}.")
 
     def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
@@ -96,7 +101,7 @@ class Simplex(Bundles):
     total: Float[AnyArray, ""]
 
     def __init__(self, total: float = 1.0) -> None:
-        self.total = self.upper = np.asarray(checks.number("total", total))
+        self.total = self.upper = checks.scalar("total", total)
 
     def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
         return bundle.sum(-1) / self.total
@@ -113,7 +118,7 @@ class Ball(Bundles):
     radius: Float[AnyArray, ""]
 
     def __init__(self, radius: float = 1.0) -> None:
-        self.radius = self.upper = np.asarray(checks.number("radius", radius))
+        self.radius = self.upper = checks.scalar("radius", radius)
 
     def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
         return ((bundle / self.radius) ** 2).sum(-1) ** 0.5

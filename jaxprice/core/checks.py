@@ -39,6 +39,11 @@ def number(name: str, given: Any, *, above: float = 0.0, below: float = np.inf) 
     return float(found)
 
 
+def scalar(name: str, given: Any) -> Float[np.ndarray, ""]:
+    """One positive number, as an array for a record to hold."""
+    return array(name, number(name, given))
+
+
 def count(name: str, given: Any, *, least: int = 1, most: int) -> int:
     """A whole number within limits. `1e6` counts as whole."""
     whole = isinstance(given, numbers.Integral) and not isinstance(given, bool)

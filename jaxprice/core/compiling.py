@@ -27,8 +27,9 @@ def jit(
 
 @contextlib.contextmanager
 def exactly() -> Iterator[None]:
-    """Work in float64 on the CPU, whatever the user's settings and accelerator."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    """Work in float64 on the CPU, whatever the user's settings and accelerator, and at once."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
         yield
 
 

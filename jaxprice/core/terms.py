@@ -13,6 +13,7 @@ from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Bundles, Simplex
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import is_traced
 
 
 class Terms(Record):
@@ -54,14 +55,15 @@ class Terms(Record):
         self.goods = _names(goods, cost=cost, supply=supply)
         self.cost = checks.per_good("cost", cost, self.goods)
         self.supply = checks.per_good("supply", supply, self.goods)
-        self.max_value = np.asarray(checks.number("max_value", max_value))
+        self.max_value = checks.scalar("max_value", max_value)
         self.unit_demand, self.is_ceiling = bundles is None, bool(is_ceiling)
         self.bundles = (Simplex() if bundles is None else bundles).sized(self.goods)
-        self.origin = np.zeros_like(self.cost)
+        self.origin = np.zeros(len(self.goods))
         least, most = limits.MONEY
-        if not least <= self.max_value <= most or self.cost.max() > most:
+        if not is_traced(self.max_value) and not least <= self.max_value <= most:
+            cost = "" if is_traced(self.cost) else f" and the largest cost is {self.cost.max():g}"
             raise InputError(
-                f"max_value is {self.max_value:g} and the largest cost is {self.cost.max():g}. "
+                f"max_value is {self.max_value:g}{cost}. "
                 f"Change the unit of money so that amounts lie between {least:g} and {most:g}."
             )
 

@@ -1,5 +1,7 @@
 """Code that serves both layers: float64 NumPy on known numbers, and JAX on traced ones."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +20,27 @@ def is_traced(*trees: PyTree) -> bool:
 def numpy_for(*trees: PyTree) -> Any:
     """`jax.numpy` if any number is traced, and otherwise NumPy."""
     return jnp if is_traced(*trees) else np
+
+
+def as_numpy(tree: PyTree) -> PyTree:
+    """Known numbers as NumPy arrays. Under `jit`, arithmetic on a known JAX array is traced."""
+
+    def known(leaf: Any) -> bool:
+        is_array = isinstance(leaf, jax.Array) and not is_traced(leaf)
+        return is_array and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if known(leaf) else leaf, tree)
+
+
+def uses_tracers(function: Callable[..., Any], *arguments: PyTree) -> bool:
+    """Whether a call meets a traced number, among its arguments or in the function's closure."""
+    return is_traced(arguments) or is_traced(jax.make_jaxpr(function)(*arguments).consts)
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function as a pytree with no leaves, so that its holder can be passed to `jit`."""
+    is_plain = inspect.isroutine(function) and jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_plain else function
 
 
 def require_concrete(function: str, twin: str | None, *trees: PyTree) -> None:

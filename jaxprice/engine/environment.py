@@ -13,6 +13,7 @@ from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy, checked
 from jaxprice.core.record import Record
+from jaxprice.core.tracing import as_numpy
 from jaxprice.engine.stock import Books, usable_stock
 from jaxprice.engine.visit import Stall
 from jaxprice.sellers.abstract import NEVER
@@ -78,7 +79,7 @@ class Environment(Record):
         return EnvironmentState(books.welfare(terms), books.profit(terms), books), observation
 
     def _stall(self, noise: Noise) -> Stall:
-        market = self.market
+        market = as_numpy(self.market)
         market.require_noise_fits(noise)
         stock = None if self.horizon is None else usable_stock(market.terms, self.horizon)
         return Stall.of(market.buyers.slim(), market.terms, stock, noise)

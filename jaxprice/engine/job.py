@@ -59,8 +59,6 @@ def make_job(
     bound = BoundSeller.of(seller, market.terms, plan, shares=shares)
     for noise in bound.layout.noises:
         market.require_noise_fits(noise)
-    buyers = market.buyers.slim()
-    if market.terms.unit_demand:
-        buyers = market.buyers.measured_from(bound.terms.origin, bound.noise != "none")
+    buyers = market.buyers.measured_from(bound.terms.origin, bound.noise != "none")
     stall = Stall.of(buyers, bound.terms, bound.plan.stock, bound.noise)
     return Job(bound, stall.replace(withdraws=seller.withdraws, halts=halts), keys)

@@ -13,6 +13,7 @@ from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
+from jaxprice.core.tracing import as_numpy
 from jaxprice.engine import loop
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.stock import usable_stock
@@ -63,6 +64,7 @@ def rollout(
         trace: Whether to keep every round's prices and purchase.
     """
     require_market(market)
+    market = as_numpy(market)
     if not isinstance(stock, bool):
         raise InputError("stock must be True or False. The stock is rounds times the supply.")
     driven, rounds = as_seller(seller), checks.count("rounds", rounds, most=limits.ROUNDS)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxprice.buyers.abstract import AbstractBuyers
+from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.oracle import purchase
-from jaxprice.buyers.unit_demand import padded
+from jaxprice.buyers.unit_demand import UnitDemand, padded
 from jaxprice.core import draws
 from jaxprice.core.policy import Noise, Policy, convert_shift, shocks
 from jaxprice.core.record import AnyArray, Record
@@ -59,7 +61,7 @@ class Visit(Record):
 class Stall(Record):
     """Where buyers meet prices. Its methods are for one buyer, and know nothing of the seller."""
 
-    buyers: Any
+    buyers: AbstractBuyers
     terms: Terms
     offered: Bool[AnyArray, " goods"] | None
     """The goods that are ever on the shelf. None when all are."""
@@ -70,7 +72,7 @@ class Stall(Record):
     halts: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, buyers: Any, terms: Terms, stock: Any, noise: Noise) -> Self:
+    def of(cls, buyers: AbstractBuyers, terms: Terms, stock: Any, noise: Noise) -> Self:
         offered = (terms.supply if stock is None else stock) > 0
         always = not is_traced(offered) and offered.all()
         opening = None if stock is None else Sum.of(stock)
@@ -79,18 +81,12 @@ class Stall(Record):
     @property
     def may_fail(self) -> bool:
         """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
-        if self.terms.unit_demand:
-            return False
-        return (
-            self.buyers.sampled
-            or not self.buyers.is_exact(self.terms.bundles)
-            or hasattr(self.buyers, "response")
-        )
+        return self.buyers.may_fail(self.terms.bundles)
 
     def lot(self, buyer_words: draws.Words, noise_words: draws.Words) -> Lot:
         return Lot(
             self.buyers.population.locate(buyer_words),
-            buyer_words if getattr(self.buyers, "ties", None) == "random" else None,
+            buyer_words if self.buyers.chooses_at_random else None,
             None if self.noise == "none" else noise_words,
         )
 
@@ -133,6 +129,7 @@ class Stall(Record):
         if terms.unit_demand:
             posted, bought, worth = self._take_one(arrival, policy.replace(prices=prices))
         else:
+            assert isinstance(self.buyers, Divisible)
             upper = terms.bundles.upper
             upper = upper if available is None else jnp.minimum(upper, available)
             posted, bundles = prices, terms.bundles.replace(upper=upper)
@@ -157,6 +154,7 @@ class Stall(Record):
     def _take_one(
         self, arrival: Arrival, policy: Policy
     ) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
+        assert isinstance(self.buyers, UnitDemand)
         gains, level = self.buyers.gains_of(arrival.buyer, self.terms.origin)
         noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
         # The buyer chooses before Convert's shift, which sways nobody and would cost a reduction.

@@ -9,6 +9,7 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, checked
+from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Optimum, optimum, utilities
@@ -16,16 +17,19 @@ from jaxprice.evaluation.optimum import Optimum, optimum, utilities
 
 def bundle_value(market: Market, bundle: Any) -> float:
     """VAL: the most value that buyers can get from a mean purchase of at most `bundle`."""
+    require_concrete("bundle_value", "expected", market, bundle)
     return _program(market, _bundle(market, bundle)).welfare
 
 
 def bundle_welfare(market: Market, bundle: Any) -> float:
     """Welfare as a function of the bundle: its VAL less its cost. It is concave."""
+    require_concrete("bundle_welfare", "expected", market, bundle)
     return bundle_value(market, bundle) - float(market.cost @ _bundle(market, bundle))
 
 
 def dual(market: Market, bundle: Any, prices: Any) -> float:
     """g: the buyers' mean utility at `prices`, plus the price of `bundle`. Its minimum is VAL."""
+    require_concrete("dual", "expected", market, bundle, prices)
     target, policy = _bundle(market, bundle), checked(prices, market.terms)
     if policy.prices.ndim > 1 or policy.noise != "none" or not np.isfinite(policy.prices).all():
         raise InputError("dual takes one list of finite prices, with no noise.")

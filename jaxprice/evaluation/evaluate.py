@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.policy import Policy, checked
+from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.shares import shares
 
@@ -41,6 +42,7 @@ class Evaluation:
 
 def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
     """The exact welfare and demand of a policy, of a batch of policies, or of bare prices."""
+    require_concrete("evaluate", "expected", market, policy)
     flat, batch = flattened(market, policy)
     welfare, square, demand = moments(market, flat)
     rows, sampled = LogitRows.of(market), market.buyers.sampled

@@ -10,6 +10,7 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core import checks
 from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation import convex
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.profit import degree_of, require_no_cap_binds
@@ -49,6 +50,7 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
             buyer at a cap.
     """
     require_market(market)
+    require_concrete("optimum", "expected", market)
     if checks.choice("objective", objective, get_args(Objective)) == "profit":
         return _for_profit(market)
     if (rows := LogitRows.of(market)) is not None:
@@ -82,6 +84,7 @@ def smoothed_optimum(market: Market, eta: float, *, noise: Noise = "markup") -> 
     It minimizes the dual smoothed by the noise. Its welfare tends to the optimum as `eta` shrinks.
     """
     require_market(market)
+    require_concrete("smoothed_optimum", "expected", market, eta)
     eta = checks.number("eta", eta)
     market.require_noise_fits(checks.choice("noise", noise, ("markup", "gumbel")))
     offered = market.supply > 0

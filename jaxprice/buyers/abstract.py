@@ -1,0 +1,66 @@
+"""What a market and the engine may ask of any kind of buyers."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxprice.buyers.population import AbstractPopulation
+from jaxprice.buyers.sample import Sample
+from jaxprice.core.bundles import Bundles
+from jaxprice.core.record import AnyArray, Record
+
+
+class AbstractBuyers(Record):
+    """A population of types, and a rule by which each type chooses."""
+
+    population: AbstractPopulation
+    size: int = eqx.field(static=True)
+    """The number of goods."""
+    goods: tuple[str, ...] | None = eqx.field(static=True)
+
+    strongly_concave: ClassVar[bool] = True
+    """False when the valuation is known not to be."""
+    user_written: ClassVar[bool] = False
+    """Whether the valuation is the user's own function, about which nothing is proved."""
+
+    @property
+    def types(self) -> PyTree[Float[AnyArray, "types ..."]]:
+        """The numbers of each type over which expectations are taken."""
+        return self.population.table().types
+
+    @property
+    def weights(self) -> Float[np.ndarray, " types"]:
+        """The share of arrivals that each type makes up."""
+        return self.population.table().weights
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the types are a fixed sample that stands in for a distribution."""
+        return isinstance(self.population, Sample)
+
+    @property
+    def chooses_at_random(self) -> bool:
+        """Whether a choice needs random bits, beyond those that drew the type."""
+        return False
+
+    def may_fail(self, bundles: Bundles) -> bool:
+        """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
+        return False
+
+    def gumbel_fault(self) -> str | None:
+        """What, if anything, would let Convert change a buyer's choice."""
+        return None
+
+    def first_unit(self, types: PyTree) -> PyTree | None:
+        """The part of `types` that bounds what one more unit adds, if any part does."""
+        return None
+
+    def slim(self) -> Self:
+        """The buyers without what only evaluation needs."""
+        return self.replace(population=self.population.slim(), goods=None)
+
+    def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
+        """The buyers as the engine holds them, when it counts money from `origin`."""
+        return self.slim()
