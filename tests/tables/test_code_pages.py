@@ -9,6 +9,10 @@ from jaxprice.core.errors import InputError
 from jaxprice.tables.bytes.encoding import to_utf8
 
 WESTERN = "Café Crème Müsli Jalapeño Pão Smørrebrød Gâteau Bière Größe Crêpe Öl Maçã Tiramisù Bœuf"
+RARER = (
+    "ragù Bâton râpé Île Ærø Àpat Nescafé™ µg Ñoquis Poêlée Dîner Tomàquet Câpres Arròs Pèsols Été "
+    "Brauð Rå Ruisleipä Pastèque «Rosé» l’île Árbol Æbleskiver Caffè Babà Maïs Knäckebröd Pêssego"
+)
 RUSSIAN = "Чай Кофе Молоко Хлеб сыр масло ВОДА Яблоки Пиво"
 POLISH = "Masło Żurek Mięso Śledź Mąka Wędlina Jabłka Łosoś"
 JAPANESE = "茶 コーヒー りんご 牛乳 米 寿司 パン 弁当"
@@ -46,7 +50,15 @@ def test_names_are_read_rightly_or_refused_until_their_page_is_named(page, words
 @pytest.mark.parametrize(
     ("page", "text"),
     [
-        *(("cp1252", word) for word in WESTERN.split()),
+        *(("cp1252", word) for word in (WESTERN + " " + RARER).split()),
+        ("cp1252", RARER.replace(" ", ",")),
+        ("cp1251", "Чай,Кофе,Молоко"),
+        ("cp1253", "Καφές,Τσάι,Γάλα,ψωμί,τυρί"),
+        ("cp1254", "Çay,Süt,Fındık"),
+        ("cp1255", "קפה,תה,חלב,לחם,גבינה,מים,ביצים"),
+        ("cp1256", "قهوة,شاي,حليب,خبز,جبن,ماء,ليمون"),
+        ("cp874", "กาแฟ,ชา,นม,ขนมปัง,ข้าว"),
+        ("cp949", "커피,우유,사과,김치,라면,맥주"),
         ("cp1252", "Ben’s tea – large,Cola®,£5,1\xa0200\xa0€"),
         ("gbk", "饺子,鱼,香蕉,玉米,油条"),
         ("cp950", "咖啡,牛奶,麵包,綠茶"),

@@ -8,75 +8,25 @@ letters with confidence. These rules ask instead whether each reading is spelt a
 import re
 from collections.abc import Callable
 
-_WORD = re.compile(r"[^\W\d_]+")
-# Signs that stand in tables. Beside a letter, one is more likely a letter of another code page.
-_SIGNS = re.compile(
-    r"(?<![^\W\d])(?<![^\0-\x7f\xa0])[€£¥¢°§½¼¾×–—•№](?![^\W\dCF]|[^\0-\x7f\xa0])"
-    r"|(?<=[A-Za-z])[’®™°€](?![^\0-\x7fé\xa0])|(?<![^\0-\x7f])\xa0(?![^\0-\x7f€])|\b[Nn]º"
-    r"|(?<=\b[cdk]m)[²³]|(?<=\bm)[²³]|(?<!\S)[“‘«](?=[A-Za-z]{2})|(?<=[A-Za-z]{2})[”“»](?!\S)"
+from jaxprice.tables.bytes.latin import (
+    is_central,
+    is_slight,
+    is_surely_central,
+    is_surely_turkish,
+    is_western,
+    latin_words,
 )
-_C = "[b-df-hj-np-tv-xzç]"
-# Central European, Baltic and Turkish pages have other letters at the places of most Western
-# ones, so each counts only where Western spelling puts it.
-_PLACES = (
-    "[a-zäöüßéíóúô]",
-    "(?<=[^o])á|^á(?=[gcl])",
-    f"(?<={_C})è(?={_C}{{1,2}}e|s?$)|(?<=[iuy])è(?=[rcg]e)",
-    f"(?<={_C})ê(?=(?:[ptvlmn]|ch|tr)es?$|ts?$|s$|ss)",
-    "(?<![aeiou])æ(?![aeiou]|$)",
-    "(?<![aeiou])[øå](?![aiou])(?!(?<=[ptkuv]ø)e|(?<=[pt]ø)$)",
-    "(?<=[aeiouáéíó])ñ(?=[aeiouáéíó])",
-    "ã(?=[oe])|(?<=ç)ã(?=s?$)|õ(?=es$)",
-    "(?<=[rmo])û(?=[lrt])|(?<=[ios])ù$|(?<=[dlrs])ì$|(?<=[iulrs])ò$|(?<![aeiou])à$",
-    f"(?<!{_C})ç|ç(?=[aouãõ])",
-    "(?<=[pgh])â(?=t)|â(?=ch|n|m)|(?<=[aou])î(?=t|ch|n)",
-    "(?<=[aoi])ë(?=[lnr]|$)|(?<=[ao])ï|œ(?=u|il)",
-)
-_WESTERN = re.compile(f"(?:{'|'.join(_PLACES)})++")
-_WESTERN_RUNS = re.compile("çã|çõ|[öüä]ß|ää|öö|éé|çá|çú|çü|üç|íñ|ñ[áéíó]")
-_SHORT_WORDS = frozenset(["à", "è", "più", "é", "öl", "øl", "ål", "tè", "té"])
-_CENTRAL = ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíľňóôšťúýž", "čćđšž", "áéíóöőúüű", "ăâîşţ")
-# Letters that no Western, Baltic or Turkish word would be taken for.
-_SURELY_CENTRAL = re.compile(
-    "[łż]|[aeoód]ź|[aeiouáš]ť|[a-z]ą|ś(?!u)|[aeiouyáí][čř][aeiouyáíkn]|ř[eií]"
-)
-_SURELY_NOT = re.compile("ř[rlgsjy]|[b-df-hj-km-np-tv-x][żź][b-df-hj-np-tv-x]")
+from jaxprice.tables.bytes.surprise import surprise
+from jaxprice.tables.bytes.words import words_of
 
-
-def _words(text: str) -> list[str]:
-    """The words that are not plain ASCII, or none if anything is unlike a word."""
-    text = _SIGNS.sub(" ", text)
-    words = [word for word in _WORD.findall(text) if not word.isascii()]
-    is_cased = all(word[1:] == word[1:].lower() or word.isupper() for word in words)
-    return words if is_cased and _WORD.sub("", text).isascii() else []
-
-
-def _latin(text: str) -> list[str]:
-    words = [word.lower() for word in _words(text)]
-    is_latin = all(word in _SHORT_WORDS or re.search("[a-z].*[a-z]", word) for word in words)
-    return words if is_latin else []
-
-
-def _is_western(text: str) -> bool:
-    if _SIGNS.sub("", text).isascii():
-        return True
-    words = _latin(text)
-    runs = re.findall(r"[^\0-\x7f]{2,}", " ".join(words))
-    return (
-        bool(words)
-        and all(map(_WESTERN.fullmatch, words))
-        and all(map(_WESTERN_RUNS.fullmatch, runs))
-    )
-
-
-def _is_central(text: str) -> bool:
-    letters = set(re.findall(r"[^\0-\x7f]", "".join(_latin(text))))
-    return bool(letters) and any(letters <= set(alphabet) for alphabet in _CENTRAL)
+_BITS_PER_BYTE = 7  # The surprise of a byte above ASCII, in a code page that is not tried.
+_MARGIN = 7  # A reading must be this many bits, or 128 times, likelier than any other.
+_EAST_ASIAN = ("gbk", "cp932", "cp950", "cp949", "euc_jp")
 
 
 def _spelt(word: str) -> Callable[[str], bool]:
     def test(text: str) -> bool:
-        words = _words(text)
+        words = words_of(text)
         return bool(words) and all(re.fullmatch(word, each.lower()) for each in words)
 
     return test
@@ -87,7 +37,11 @@ def _foreign(text: str) -> str:
 
 
 def _made_of(letters: str) -> Callable[[str], bool]:
-    return lambda text: re.fullmatch(f"(?:{letters})+", _foreign(text)) is not None
+    def test(text: str) -> bool:
+        is_mixed = re.search(r"[a-z][^\0-\x7f]|[^\0-\x7f][a-z]", text)
+        return not is_mixed and re.fullmatch(f"(?:{letters})+", _foreign(text)) is not None
+
+    return test
 
 
 def _common(page: str, *spans: tuple[int, int]) -> Callable[[str], bool]:
@@ -105,7 +59,7 @@ def _common(page: str, *spans: tuple[int, int]) -> Callable[[str], bool]:
 
 _is_cyrillic = _spelt("(?![ъыь])[а-яёіїєґўјљњћђџ]+")
 _POSSIBLE: dict[str, Callable[[str], bool]] = {
-    "cp1250": _is_central,
+    "cp1250": is_central,
     "cp1251": _is_cyrillic,
     "gbk": _common("gb2312", (0xB0, 0xD7)),
     "cp932": _common("cp932", (0x81, 0x83), (0x88, 0x98)),
@@ -119,7 +73,7 @@ _POSSIBLE: dict[str, Callable[[str], bool]] = {
     "koi8_r": _is_cyrillic,
     "cp866": _is_cyrillic,
     "iso8859_5": _is_cyrillic,
-    "iso8859_2": _is_central,
+    "iso8859_2": is_central,
 }
 _OTHERS = ("cp1252", "cp1254", "cp1257", "cp850", "mac_roman")
 
@@ -128,11 +82,19 @@ def _is_sure(page: str, text: str) -> bool:
     """Whether a reading that has no rival also has enough to show for itself."""
     letters = _foreign(text)
     if page == "cp1250":
-        return bool(_SURELY_CENTRAL.search(text.lower())) and not _SURELY_NOT.search(text.lower())
+        return is_surely_central(text)
     if page == "cp1251":
         frequent = sum(letter in "оеаинтсрлкі" for letter in letters)
         return len(letters) >= 6 and frequent >= 0.4 * len(letters)
     return page in ("gbk", "cp932", "cp950") and len(set(letters)) >= 4
+
+
+def _likeliest(names: bytes, texts: dict[str, str]) -> str | None:
+    """The page whose letters are far more usual than those of any other, tried or not."""
+    bits: dict[str | None, float] = {page: surprise(page, text) for page, text in texts.items()}
+    bits[None] = _BITS_PER_BYTE * sum(byte > 0x7F for byte in names)
+    best, second = sorted(bits, key=bits.__getitem__)[:2] if texts else (None, None)
+    return best if bits[second] - bits[best] >= _MARGIN else None
 
 
 def readings(names: bytes) -> tuple[dict[str, str], bool]:
@@ -143,11 +105,17 @@ def readings(names: bytes) -> tuple[dict[str, str], bool]:
             texts[page] = names.decode(page)
         except UnicodeError:
             continue
-    if "cp1252" in texts and _is_western(texts["cp1252"]):
-        return {"cp1252": texts["cp1252"]}, True
     possible = [page for page, test in _POSSIBLE.items() if page in texts and test(texts[page])]
+    western = texts.get("cp1252")
+    is_contested = western and is_slight(western) and set(possible) & set(_EAST_ASIAN)
+    if western is not None and not is_contested and is_western(western):
+        return {"cp1252": western}, True
+    if is_surely_turkish(texts.get("cp1254", "")):
+        return {"cp1254": texts["cp1254"]}, True
+    if best := _likeliest(names, {page: texts[page] for page in possible}):
+        return {best: texts[best]}, True
     is_alone = len({texts[page] for page in possible}) == 1
-    latin = [page for page in _OTHERS if page in texts and _latin(texts[page])]
+    latin = [page for page in _OTHERS if page in texts and latin_words(texts[page])]
     distinct: dict[str, str] = {}
     for page in possible + latin or texts:
         distinct.setdefault(texts[page], page)
