@@ -39,6 +39,11 @@ SAME = [
     ("price.tea,price.pie,mode" + ROWS, {}),
     (plus(plus(LONG, "old price", *"12345"), "rival price", *"12345"), {}),
     (plus(WIDE, "amount", 2, "", 6), {}),
+    (plus(WIDE, "Amount", "$2.00", "$0.00", "$6.00"), {}),
+    (plus(WIDE, "amount.pie", 0, 0, 6), {}),
+    *((plus(WIDE, "discount", *[zero] * 3), {}) for zero in (0, "0.00", "0%", "$0.00", "")),
+    (plus(WIDE, "coupon", "none", "no", ""), {}),
+    *((plus(WIDE, "weight", *[same] * 3), {}) for same in (1, "1.0", 0.25)),
     ("p_tea,p_pie,took" + ROWS, {"price_column": "p_*", "choice_column": "took"}),
     (plus(WIDE, "rival price", 1, 2, 3), {}),
     (plus(WIDE, "income", "low", "average", "high"), {}),
@@ -97,6 +102,9 @@ def test_a_log_gives_the_same_buyers_however_it_is_kept(read, text, options):
         (plus(WIDE, "count", 2, 0.5, 1), '"count".*not a number of buyers'),
         (plus(WIDE, "amount", 4, 0, 6), '"amount".*--quantity-column'),
         (plus(WIDE, "order qty", 4, 0, 6), '"order qty"'),
+        (plus(WIDE, "discount", "0%", "0%", "5%"), '"discount".*--ignore-columns'),
+        (plus(WIDE, "coupon", "", "", "SAVE5"), '"coupon".*--ignore-columns'),
+        (plus(WIDE, "amount.pie", 0, 0, 12), '"amount.pie"'),
         (plus(WIDE, "refunded", 1, 0, 0), '"refunded"'),
         (plus(WIDE, "purchased", 0, 0, 1), '"purchased"'),
         (plus(WIDE, "available", 1, 0, 1), '"available"'),
@@ -118,6 +126,10 @@ def test_a_log_gives_the_same_buyers_however_it_is_kept(read, text, options):
 def test_what_is_left_open_is_refused_by_its_column(read, text, message):
     with pytest.raises(jp.InputError, match=message):
         read(text)
+
+
+def test_an_amount_may_be_the_price_rounded_to_cents(read):
+    assert read(plus(WIDE.replace("2,5", "2.004,5"), "amount", "2.00", 0, 6)).unit_demand
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ _YES = {"1", "true", "t", "yes", "y", "x", "✓", "wahr", "ja", "vrai", "oui", "
 _NO = {"0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"}
 _TOTAL = "((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|gesamtergebnis)( ?[:(].*)?"
 _AVERAGE = "(mean|average|avg|median):?|totals? .*|.* total"
+_HALF_CENT = 0.00501  # What a till's rounding can add to the money paid.
 _MOST_BUYERS = 2.0**53  # Past this, a float no longer counts one by one.
 
 
@@ -53,6 +54,19 @@ def labels_of(column: Column) -> tuple[Int[np.ndarray, " rows"], list[str]]:
 def whole(label: str) -> str:
     """A column of numbers with blanks comes back from pandas with 7.0 for 7."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", label)
+
+
+def _sums_up(cells: Float[np.ndarray, " rows"], rounds: Rounds, good: int | None) -> bool:
+    """Whether a column only repeats each buyer's units or the money paid, for one good or all."""
+    goods = slice(None) if good is None else [good]
+    with np.errstate(over="ignore", invalid="ignore"):
+        units = rounds.bought[:, goods].sum(1)
+        paid = np.nansum((rounds.prices * rounds.bought)[:, goods], axis=1)
+        slack = np.minimum(_HALF_CENT, 0.1 * np.abs(paid))  # A tiny price is not rounded to cents.
+        return any(
+            np.allclose(told, units) or np.allclose(told, paid, atol=slack)
+            for told in (cells[rounds.first], np.bincount(rounds.round_of, cells))
+        )
 
 
 @dataclass
@@ -167,7 +181,7 @@ class Columns:
 
     def refuse_the_doubtful(self, rounds: Rounds) -> None:
         """No column that may change what the rows mean is set aside unasked."""
-        known = set(map(fold, rounds.goods))
+        known = {fold(good): index for index, good in enumerate(rounds.goods)}
         kinds = [
             (f"{names.MAYBE_COUNT}|{names.COUNT}", "weight_column", 1, "how many buyers a row is"),
             (
@@ -182,12 +196,13 @@ class Columns:
         ]
         for column, name in self.free().items():
             for words, role, harmless, meaning in kinds:
-                is_own = fold(names.good_in(name, words) or "") in known
+                good = known.get(fold(names.good_in(name, words) or ""))
+                is_own = good is not None
                 if self.is_off(role) or not (is_own or names.is_named(name, words)):
                     continue
                 if np.isin(self.truth(column), (harmless, -1)).all() or self._numbers_rows(column):
                     continue
-                if role == "quantity_column" and self._sums_up(column, rounds):
+                if self._changes_nothing(column, role, rounds, good):
                     continue
                 mend = f"Name it with {option(role)}" if role else "Apply it to the log"
                 mend = (
@@ -197,16 +212,17 @@ class Columns:
                 )
                 raise self.doubt(column, f"may say {meaning}", mend)
 
-    def _sums_up(self, column: int, rounds: Rounds) -> bool:
-        """Whether a column only repeats each buyer's units, or the money that she paid."""
+    def _changes_nothing(self, column: int, role: str, rounds: Rounds, good: int | None) -> bool:
+        """Whether a column's numbers show that the rows mean the same without it."""
         try:
-            cells = np.nan_to_num(self.table.numbers([column])[:, 0])
+            cells = self.table.numbers([column], percent=[column])[:, 0]
         except InputError:
             return False
-        with np.errstate(over="ignore", invalid="ignore"):
-            paid = np.nansum(rounds.prices * rounds.bought, axis=1)
-            told = (cells[rounds.first], np.bincount(rounds.round_of, cells))
-            return any(np.allclose(a, b) for a in told for b in (paid, rounds.bought.sum(1)))
+        if role == "weight_column":  # Equal weights leave every mean as it is.
+            return bool(cells[0] > 0 and (cells == cells[0]).all())
+        if role == "quantity_column":
+            return _sums_up(np.nan_to_num(cells), rounds, good)
+        return not role and not np.nan_to_num(cells).any()
 
     def _numbers_rows(self, column: int) -> bool:
         numbers = self.table.columns[column].integers()
