@@ -48,5 +48,6 @@ from .sellers.protocol import Plan as Plan
 from .sellers.protocol import Seller as Seller
 from .study.results import load_study as load_study
 from .study.run import run_study as run_study
+from .study.sweep import sweep as sweep
 
 __version__: str

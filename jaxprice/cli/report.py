@@ -19,7 +19,7 @@ def report(
     json: options.Json = False,
 ) -> None:
     """Print a study's tables, and write them as CSV, LaTeX and one HTML page."""
-    from jaxprice.study import page, statistics, tables
+    from jaxprice.report import page, statistics, tables
 
     analysis = statistics.analysed(jp.load_study(folder))
     path = page.write_report(analysis, out)

@@ -109,7 +109,7 @@ def exponential(bits: UInt32[Array, "*batch"]) -> Float[Array, "*batch"]:
 def below(bits: UInt32[Array, "*batch"], size: int | UInt32[Array, ""]) -> Int[Array, "*batch"]:
     """An index under `size`: the upper word of `bits * size`. A remainder would favour low ones."""
     high, low = bits >> 16, bits & 0xFFFF
-    size_high, size_low = (jnp.uint32(half) for half in (size >> 16, size & 0xFFFF))
+    size_high, size_low = divmod(np.uint32(size) if isinstance(size, int) else size, 2**16)
     middle = high * size_low + (low * size_low >> 16)
     carry = (low * size_high + (middle & 0xFFFF)) >> 16
     return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)

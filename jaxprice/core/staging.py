@@ -1,12 +1,17 @@
 """Split a pytree into the arrays that a compiled function takes, and the form that keys it."""
 
+import contextlib
+import contextvars
 import dataclasses
 import inspect
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+_OCCASION: contextvars.ContextVar[Hashable] = contextvars.ContextVar("occasion")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +33,25 @@ class _Constant:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._key = (type(value), value) if _is_frozen(value) else object()
+        self._key = (
+            (type(value), value) if _is_frozen(value) else (_OCCASION.get(object()), id(value))
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Constant) and self._key == other._key
+
+
+@contextlib.contextmanager
+def unchanging(occasion: Hashable) -> Iterator[None]:
+    """Promise that no object changes during one occasion, so that each shares its compilation."""
+    token = _OCCASION.set(occasion)
+    try:
+        yield
+    finally:
+        _OCCASION.reset(token)
 
 
 def split(tree: PyTree) -> tuple[Form, list[Any]]:

@@ -1,1 +1,1 @@
-"""A grid of experiments: planned from a file, run in resumable pieces, stored and reported."""
+"""A grid of experiments: planned, run in resumable pieces, and kept on disk or in memory."""

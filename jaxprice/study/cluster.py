@@ -42,8 +42,9 @@ class Cluster:
 
     devices = 1
 
-    def __init__(self, client: Any, folder: Path) -> None:
+    def __init__(self, client: Any, folder: Path | None) -> None:
         self._client, self._folder, self._address = client, folder, client.scheduler.address
+        self._study = folder.resolve() if folder else uuid.uuid4()
         self.shared: dict[str, str] = {}
 
     def capacity(self) -> int:
@@ -63,7 +64,7 @@ class Cluster:
     def share(self, name: str, large: Any) -> Callable[[], Any]:
         if name not in self.shared:
             # A resumed study has the same keys, and so replaces what a killed one left behind.
-            owner = ascii((platform.node(), self._folder.resolve(), name))
+            owner = ascii((platform.node(), self._study, name))
             key = self.shared[name] = f"jaxprice-{uuid.uuid5(uuid.NAMESPACE_URL, owner)}"
             parcel = _Parcel(cloudpickle.dumps(large))
             for left in reversed(range(_SENDS)):
@@ -104,10 +105,12 @@ class Cluster:
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
         """A lost scheduler is no fault of a cell, so it ends the study and fails none."""
+        kept = (
+            f"Finished runs are kept in {self._folder}. To resume, run" if self._folder else "Run"
+        )
         lost = ConnectionError(
-            f"The scheduler at {self._address} is gone, or has dropped this study. Finished runs "
-            f"are kept in {self._folder}. To resume, run the same command again: with the address "
-            "of a running scheduler, or without --scheduler."
+            f"The scheduler at {self._address} is gone, or has dropped this study. {kept} the same "
+            "command again: with the address of a running scheduler, or without --scheduler."
         )
         if self._client.status != "running":
             raise lost
@@ -120,7 +123,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def joined(workers: int | None, scheduler: str | None, folder: Path) -> Iterator[Cluster]:
+def joined(workers: int | None, scheduler: str | None, folder: Path | None) -> Iterator[Cluster]:
     """Join the scheduler at an address, or one that is started here with this many workers."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(_quiet())

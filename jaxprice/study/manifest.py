@@ -11,12 +11,11 @@ import jax
 
 from jaxprice.core.errors import ConvergenceError, InputError, note
 from jaxprice.core.versions import versions
-from jaxprice.engine.blocks import largest_block
-from jaxprice.engine.program import local_devices
 from jaxprice.evaluation.scoring import is_exact
 from jaxprice.files.atomic import UNFINISHED
 from jaxprice.study import sampling, store
-from jaxprice.study.plan import Cell, StudyPlan, fingerprint
+from jaxprice.study.fingerprints import fingerprint, seller_fingerprint
+from jaxprice.study.plan import Cell, StudyPlan
 from jaxprice.study.work import curve_rounds
 
 _LOCK = ".lock"
@@ -45,10 +44,10 @@ def claimed(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def opened(folder: Path, plan: StudyPlan) -> dict[str, Any]:
+def opened(folder: Path | None, plan: StudyPlan) -> dict[str, Any]:
     """The manifest to go on with. It keeps the stored block shapes and optima."""
-    fresh = _described(plan)
-    if not (folder / store.MANIFEST).exists():
+    fresh = _described(plan, to_store=folder is not None)
+    if folder is None or not (folder / store.MANIFEST).exists():
         return _with_samples(fresh, plan)
     stored = store.read_manifest(folder)
     if change := _change(stored, fresh, plan.block):
@@ -61,7 +60,8 @@ def opened(folder: Path, plan: StudyPlan) -> dict[str, Any]:
     if stored["runs"] > plan.runs:
         note(f"{folder} was begun with {stored['runs']:,} runs, and keeps them all.")
     cells = [cell | {"error": None} for cell in stored["cells"]]
-    return _with_samples(stored | {"runs": max(stored["runs"], plan.runs), "cells": cells}, plan)
+    changes = {"version": store.VERSION, "runs": max(stored["runs"], plan.runs), "cells": cells}
+    return _with_samples(stored | changes, plan)
 
 
 def _with_samples(manifest: dict[str, Any], plan: StudyPlan) -> dict[str, Any]:
@@ -82,10 +82,10 @@ def _with_samples(manifest: dict[str, Any], plan: StudyPlan) -> dict[str, Any]:
     return manifest
 
 
-def _described(plan: StudyPlan) -> dict[str, Any]:
+def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
     markets = {
         name: {
-            "fingerprint": fingerprint(market),
+            "fingerprint": fingerprint(market) if to_store else None,
             "goods": list(market.goods),
             "cost": market.cost.tolist(),
             "supply": market.supply.tolist(),
@@ -93,12 +93,22 @@ def _described(plan: StudyPlan) -> dict[str, Any]:
         }
         for name, market in plan.markets.items()
     }
+    budgets = {(cell.rounds, cell.cohort): cell for cell in plan.cells}
+    recorded = {key: curve_rounds(cell, plan.stockout is not None) for key, cell in budgets.items()}
     cells = [
-        dataclasses.asdict(cell)
-        | {"block": plan.block or _block(cell, len(markets[cell.market]["goods"]))}
-        | {"recorded": curve_rounds(cell, plan.stockout is not None), "error": None}
+        vars(cell)
+        | {"block": plan.block, "recorded": recorded[cell.rounds, cell.cohort], "error": None}
         for cell in plan.cells
     ]
+    # A file's sellers are known by their settings and modules, and objects by what they hold.
+    objects: dict[str, list[str]] = {}
+    if to_store and plan.sources is None:
+        distinct = {
+            id(seller): (cell, seller)
+            for cell, seller in zip(plan.cells, plan.sellers, strict=True)
+        }
+        for cell, seller in distinct.values():
+            objects.setdefault(cell.seller, []).append(seller_fingerprint(seller))
     return {
         "format": store.FORMAT,
         "version": store.VERSION,
@@ -106,19 +116,11 @@ def _described(plan: StudyPlan) -> dict[str, Any]:
         "runs": plan.runs,
         "stockout": plan.stockout,
         "float64": jax.dtypes.canonicalize_dtype(float) == "float64",
-        "modules": sorted(plan.sources),
+        "modules": sorted(plan.sources or ()),
+        "sellers": objects,
         "markets": markets,
         "cells": cells,
     }
-
-
-def _block(cell: Cell, goods: int) -> int:
-    """It does not depend on the runs, so adding runs gives what asking for them at first would."""
-    device = local_devices()[0]
-    # A study of few runs pays for a whole block, which matters only when the runs are long.
-    most = 2**14 if device.platform != "cpu" else 256 if cell.rounds <= 10_000 else 64
-    most = min(largest_block(cell.cohort, goods, device), most)
-    return 1 << most.bit_length() - 1
 
 
 def _change(stored: dict[str, Any], fresh: dict[str, Any], block: int | None) -> str | None:
@@ -139,4 +141,7 @@ def _change(stored: dict[str, Any], fresh: dict[str, Any], block: int | None) ->
         for key in keys:
             if old[key] != new[key]:
                 return f"{key} was {old[key]}, and is now {new[key]}"
+    for name, hashes in stored["sellers"].items():
+        if fresh["sellers"].get(name) != hashes:
+            return f'the seller "{name}" has changed'
     return None

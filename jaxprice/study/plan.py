@@ -1,20 +1,17 @@
 """From a study file to its cells, with every mistake found before any work starts."""
 
 import dataclasses
-import hashlib
 import inspect
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxprice.buyers.examples import EXAMPLES
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.buyers.sample import is_law
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
@@ -52,7 +49,16 @@ class StudyPlan:
     """None in a study of learning."""
     runs: int
     block: int | None
-    sources: dict[str, bytes]
+    sources: dict[str, bytes] | None
+    """The modules beside the study file. None if there is no file."""
+
+
+class Entrant(NamedTuple):
+    """A seller, with the name and the settings under which its results appear."""
+
+    name: str
+    params: dict[str, Any]
+    seller: Any
 
 
 def read_plan(path: Path) -> StudyPlan:
@@ -73,47 +79,49 @@ def read_plan(path: Path) -> StudyPlan:
     sellers = list(_sellers(path, file.sellers, modules))
     others = len(sellers) * len(budgets) * len(seeds) * len(cohorts)
     markets = _markets(path, file.markets, modules, others)
-
-    cells, chosen = [], []
-    for market, rounds, cohort, seed, (name, params, seller) in itertools.product(
-        markets, budgets, cohorts, seeds, sellers
-    ):
-        params = params | ({"cohort": cohort} if len(cohorts) > 1 else {})
-        params = params | ({"seed": seed} if len(seeds) > 1 else {})
-        cells.append(Cell(market, name, params, rounds, cohort, seed))
-        chosen.append(seller)
+    cells, chosen = crossed(markets, sellers, budgets, cohorts, seeds)
     stockout = (file.stockout or "withdraw") if selling else None
     return StudyPlan(cells, chosen, markets, stockout, runs, block, modules.sources)
 
 
-def fingerprint(market: Market) -> str:
-    """A hash of what a market holds, however its files were saved."""
-    buyers = market.buyers.replace(population=market.buyers.population.slim())
-    rules = [getattr(buyers, name, None) for name in ("ties", "indifferent")]
-    kinds = [type(part).__name__ for part in (buyers, market.terms.bundles)]
-    if buyers.sampled:
-        laws = jax.tree.leaves(buyers.population.parts, is_leaf=is_law)
-        kinds += [f"{type(law).__name__} {law.sample}" for law in laws if is_law(law)]
-    digest = hashlib.sha256(json.dumps([market.goods, rules, kinds]).encode())
-    terms = market.terms
-    # A computed ceiling may differ in its last bits between machines.
-    numbers = terms.cost, terms.supply, terms.bundles.upper, terms.max_value.astype(np.float32)
-    for leaf in jax.tree.leaves((buyers, numbers)):
-        if isinstance(leaf, np.ndarray):
-            digest.update(np.nan_to_num(leaf.astype(np.float64), nan=-np.inf).tobytes())
-    return digest.hexdigest()
+def crossed(
+    markets: Iterable[str],
+    entrants: list[Entrant],
+    budgets: list[int],
+    cohorts: list[int] | None,
+    seeds: list[int],
+) -> tuple[list[Cell], list[Any]]:
+    """The cells of a grid, and the seller of each. With no `cohorts`, sellers choose their own."""
+    cells, chosen = [], []
+    for market, rounds, cohort, seed, (name, params, seller) in itertools.product(
+        markets, budgets, cohorts or [0], seeds, entrants
+    ):
+        params = params | ({"cohort": cohort} if cohorts and len(cohorts) > 1 else {})
+        params = params | ({"seed": seed} if len(seeds) > 1 else {})
+        cohort = cohort or as_seller(seller).default_cohort(rounds)
+        cells.append(Cell(market, name, params, rounds, cohort, seed))
+        chosen.append(seller)
+    return cells, chosen
+
+
+def counts(key: str, given: Any, least: int, most: int) -> list[int]:
+    """An axis of whole numbers, from one number or several."""
+    several = (
+        isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    )
+    points = grid({key: list(given) if several else given})
+    found = [checks.count(key, point[key], least=least, most=most) for point in points]
+    if len(set(found)) < len(found):
+        raise InputError(f"A number is listed twice in {key}. Drop one.")
+    return found
 
 
 def _counts(path: Path, file: StudyFile, key: str, least: int, most: int) -> list[int]:
     with at(path, key):
-        points = grid({key: getattr(file, key)})
-        counts = [checks.count(key, point[key], least=least, most=most) for point in points]
-        if len(set(counts)) < len(counts):
-            raise InputError("A number is listed twice. Drop one.")
-        return counts
+        return counts(key, getattr(file, key), least, most)
 
 
-def _sellers(path: Path, tables: list[dict[str, Any]], modules: Modules) -> Iterator[Any]:
+def _sellers(path: Path, tables: list[dict[str, Any]], modules: Modules) -> Iterator[Entrant]:
     seen = set()
     for index, table in enumerate(tables, 1):
         with at(path, f"sellers[{index}]"):
@@ -134,7 +142,7 @@ def _sellers(path: Path, tables: list[dict[str, Any]], modules: Modules) -> Iter
                 if key in seen:
                     raise InputError('This seller is listed twice. Drop one, or give it a "label".')
                 seen.add(key)
-                yield key[0], params, _built(make, params)
+                yield Entrant(key[0], params, _built(make, params))
 
 
 def _fixed(prices: Any, noise: Any = "none", eta: float = 0.0) -> FixedPolicy:

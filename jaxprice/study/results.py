@@ -1,16 +1,17 @@
-"""A stored study, opened for reading."""
+"""The results of a study."""
 
+import itertools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxprice.core import limits
 from jaxprice.core.errors import InputError
-from jaxprice.evaluation.evaluate import gap
 from jaxprice.experiments.summary import Summary
+from jaxprice.report import source, statistics, tables
 from jaxprice.study.store import CellStore, read_manifest
 
 if TYPE_CHECKING:
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """The runs that a study has stored so far. They stay on disk until asked for."""
+    """The runs that a study has finished. Those in a folder stay there until asked for."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.manifest = read_manifest(folder)
+    def __init__(
+        self, manifest: dict[str, Any], stores: Sequence[source.Runs], folder: Path | None
+    ) -> None:
+        self.folder, self.stores = folder, stores
+        self.manifest = manifest
         """The settings, the seed, the library versions, and an entry for each market and cell."""
 
     def __repr__(self) -> str:
@@ -36,32 +39,28 @@ class Study:
 
     def summary(self) -> Summary:
         """Each cell's means with 95% intervals, then the paired differences between sellers."""
-        from jaxprice.study.statistics import analysed
-        from jaxprice.study.tables import summary
-
-        return summary(analysed(self))
+        return tables.summary(statistics.analysed(self))
 
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
         """Write CSV and LaTeX tables, plots and one HTML page, and return the page's path.
 
-        They go to `out`, by default the folder `report` inside the study.
+        They go to `out`, by default the folder `report` inside a stored study.
         """
-        from jaxprice.study.page import write_report
-        from jaxprice.study.statistics import analysed
+        from jaxprice.report.page import write_report
 
-        return write_report(analysed(self), out)
+        return write_report(statistics.analysed(self), out)
 
     def to_pandas(self, *, by_good: bool = False) -> "pd.DataFrame":
         """A row for each cell and run. `by_good` adds columns such as `price.<good>`."""
         import pandas as pd
 
         cells, markets = self.manifest["cells"], self.manifest["markets"]
-        goods = sum(len(market["goods"]) for market in markets.values()) if by_good else 0
+        goods = len({good for each in markets.values() for good in each["goods"]}) if by_good else 0
         needed = 32 * (12 + 2 * goods) * len(cells) * self.manifest["runs"]
         limits.require_memory(needed, "This study as one table", "Read the Parquet of a few cells.")
-        frames = []
+        settings, figures, order = [], [], {}
         for index, cell in enumerate(cells):
-            if not (columns := self._columns(index, by_good=by_good)):
+            if not (columns := source.columns(self, index, by_good=by_good)):
                 continue
             for name in [name for name, column in columns.items() if column.ndim > 1]:
                 labels = [
@@ -69,12 +68,25 @@ class Study:
                     for good in markets[cell["market"]]["goods"]
                 ]
                 columns |= dict(zip(labels, columns.pop(name).T, strict=True))
-            settings = {key: cell[key] for key in ("market", "seller", "rounds")}
-            params = {f"params.{key}": _scalar(value) for key, value in cell["params"].items()}
-            frames.append(pd.DataFrame({"cell": index, **settings, **params, **columns}))
-        if not frames:
-            raise InputError(f"{self.folder} holds no finished run yet. Run the study first.")
-        return pd.concat(frames, ignore_index=True)
+            own = {"cell": index} | {key: cell[key] for key in ("market", "seller", "rounds")}
+            own |= {f"params.{key}": _scalar(value) for key, value in cell["params"].items()}
+            settings.append(own)
+            figures.append(columns)
+            order.update(dict.fromkeys(own | columns))
+        if not figures:
+            mend = next(iter(self.failed.values()), "Run the study first.")
+            raise InputError(f"{self.folder or 'The study'} holds no finished run yet. {mend}")
+        # A frame for each cell would take longer than its runs did.
+        alike = (list(group) for _, group in itertools.groupby(figures, list))
+        frames = [
+            pd.DataFrame(
+                {name: np.concatenate([each[name] for each in group]) for name in group[0]}
+            )
+            for group in alike
+        ]
+        rows = np.repeat(range(len(figures)), [len(columns["run"]) for columns in figures])
+        halves = pd.DataFrame(settings).take(rows), pd.concat(frames)
+        return pd.concat([half.reset_index(drop=True) for half in halves], axis=1)[list(order)]
 
     def to_xarray(self) -> "xr.Dataset":
         """The figures by cell and run, with each cell's settings as coordinates."""
@@ -85,40 +97,16 @@ class Study:
         data = data.assign_coords({name: ("cell", by_cell[name].to_numpy()) for name in settings})
         return data.assign_attrs(version=self.manifest["version"], **self.manifest["libraries"])
 
-    def _columns(self, index: int, *, by_good: bool = False) -> dict[str, Any]:
-        """One cell's stored figures and its gaps, as arrays over runs."""
-        selling = self.manifest["stockout"] is not None
-        names = ["run", "welfare", "excess", "eta", *(["revenue", "served"] if selling else [])]
-        lists = ["prices", "sold" if selling else "demand"] if by_good else []
-        table = CellStore(self.folder, index).read(names + lists)
-        if table is None:
-            return {}
-        columns = {name: table[name].to_numpy() for name in names}
-        if (gaps := gap(columns["welfare"], self._best(index))) is not None:
-            columns["gap"] = gaps
-        return columns | {name: matrix(table[name]) for name in lists}
-
-    def _best(self, index: int) -> float:
-        """The optimum in a cell's own terms: per buyer for learning, and in total for selling."""
-        cell = self.manifest["cells"][index]
-        best = self.manifest["markets"][cell["market"]]["optimum"]
-        return best if self.manifest["stockout"] is None else best * cell["rounds"]
-
 
 _SINGULAR = {"prices": "price"}
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open a study that `run_study` wrote, finished or not."""
-    return Study(Path(folder))
-
-
-def matrix(column: Any) -> Float[np.ndarray, "rows width"]:
-    """An Arrow column of lists as an array, without the rows whose list is empty."""
-    import pyarrow.compute as pc
-
-    width = max(pc.max(pc.list_value_length(column)).as_py(), 1)
-    return pc.list_flatten(column).to_numpy().reshape(-1, width)
+    """Open a study that `run_study` or `sweep` wrote, finished or not."""
+    manifest = read_manifest(path := Path(folder))
+    return Study(
+        manifest, [CellStore(path, index) for index in range(len(manifest["cells"]))], path
+    )
 
 
 def _scalar(value: Any) -> Any:

@@ -1,22 +1,27 @@
 """Run a study, or go on with one. Only this process writes."""
 
 import collections
+import contextlib
 import dataclasses
 import errno
 import os
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxprice.core import limits, staging
 from jaxprice.core.errors import ConvergenceError, InputError, note
 from jaxprice.engine.progress import progress_bar
 from jaxprice.evaluation.optimum import optimum
+from jaxprice.study import batches, rows
 from jaxprice.study import manifest as manifests
+from jaxprice.study.batches import Batch
+from jaxprice.study.memory import CellMemory
 from jaxprice.study.plan import StudyPlan, read_plan
 from jaxprice.study.results import Study, load_study
 from jaxprice.study.store import CellStore, write_manifest
-from jaxprice.study.work import CURVE_RUNS, Piece, Setup, work
+from jaxprice.study.work import CURVE_POINTS, CURVE_RUNS, Piece, Setup, work
 from jaxprice.study.workers import Workers, check_choice, engaged
 
 _PIECE_WORK = 10**8  # Rounds and types times goods and runs: about a second.
@@ -41,16 +46,28 @@ def run_study(
         progress: Whether to show a bar. By default, in terminals and notebooks.
     """
     check_choice(workers, scheduler)
-    plan, folder = read_plan(Path(file)), Path(out)
+    return run_plan(read_plan(Path(file)), Path(out), workers, scheduler, progress)
+
+
+def run_plan(
+    plan: StudyPlan,
+    out: str | os.PathLike[str] | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool | None,
+) -> Study:
+    """Run what is missing of a plan, into the folder `out` or else into memory."""
+    folder = None if out is None else Path(out)
     try:
-        with manifests.claimed(folder):
-            writer = _Writer(folder, plan)
+        with manifests.claimed(folder) if folder else contextlib.nullcontext():
+            writer = _Writer(folder, plan, on_cluster=workers is not None or scheduler is not None)
             if total := writer.rounds_left():
                 with (
                     engaged(workers, scheduler, folder) as hired,
                     progress_bar(total, progress) as report,
                 ):
                     writer.drive(hired, report)
+            writer.tidy()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
@@ -58,91 +75,177 @@ def run_study(
             f"There is no room left for {folder}. Finished runs are kept: make room, and run the "
             "same command again."
         ) from None
-    return load_study(folder)
+    return load_study(folder) if folder else Study(writer.manifest, writer.stores, None)
+
+
+class _Task(NamedTuple):
+    number: int
+    """Of the batch that it comes from."""
+    setup: Setup
+    piece: Piece
 
 
 class _Writer:
-    def __init__(self, folder: Path, plan: StudyPlan) -> None:
-        self.folder, self.plan = folder, plan
+    def __init__(self, folder: Path | None, plan: StudyPlan, *, on_cluster: bool) -> None:
+        self.folder, self.plan, self.key = folder, plan, uuid.uuid4().hex
+        self.defer_curves = folder is None and not on_cluster
+        self.stores: list[CellStore | CellMemory] = [
+            CellStore(folder, index) if folder else CellMemory(plan.markets[cell.market])
+            for index, cell in enumerate(plan.cells)
+        ]
+        if folder is None:
+            _require_room(plan)
         self.manifest = manifests.opened(folder, plan)
         self.cells = self.manifest["cells"]
-        write_manifest(folder, self.manifest)
-        self.stores = [CellStore(folder, index) for index in range(len(self.cells))]
+        with staging.unchanging(self.key):
+            self.batches = list(batches.formed(plan, [cell["block"] for cell in self.cells]))
+        for batch in self.batches:
+            for index in batch.cells:
+                self.cells[index]["block"] = batch.block
+        self._save()
         self.missing = [store.missing(self.manifest["runs"]) for store in self.stores]
 
     def rounds_left(self) -> int:
-        pairs = zip(self.cells, self.missing, strict=True)
-        return sum(cell["rounds"] * (stop - first) for cell, gaps in pairs for first, stop in gaps)
+        return sum(
+            self.cells[batch.cells[0]]["rounds"] * len(batch.cells) * (stop - first)
+            for batch in self.batches
+            for first, stop in self._gaps(batch)
+        )
 
     def drive(self, workers: Workers, report: Callable[[int], None]) -> None:
         """Keep a few pieces under way, and store each as it comes back."""
-        fresh = self._pieces(workers)
-        unfinished: collections.deque[Any] = collections.deque()
-        running: dict[Any, Any] = {}
-        last_cell = {cell.market: index for index, cell in enumerate(self.plan.cells)}
+        fresh = self._tasks(workers)
+        unfinished: collections.deque[_Task] = collections.deque()
+        running: dict[Any, _Task] = {}
+        last_batch = {
+            self.plan.cells[index].market: number
+            for number, batch in enumerate(self.batches)
+            for index in batch.cells
+        }
         while True:
-            for _ in range(workers.capacity() - len(running)):
-                task = unfinished.popleft() if unfinished else next(fresh, None)
-                if task is not None:
-                    running[workers.submit(work, *task[1:])] = task
+            capacity = workers.capacity()
+            while len(running) < capacity:
+                if (task := unfinished.popleft() if unfinished else next(fresh, None)) is None:
+                    break
+                if not self._has_failed(task.setup.batch):
+                    running[workers.submit(work, task.setup, task.piece)] = task
             if not running:
                 return
-            oldest = min(task[0] for task in (*running.values(), *unfinished))
-            workers.release({name for name, last in last_cell.items() if last < oldest})
+            oldest = min(task.number for task in (*running.values(), *unfinished))
+            workers.release({name for name, last in last_batch.items() if last < oldest})
             for future, outcome in workers.finished(running):
-                index, setup, piece = running.pop(future)
+                task = running.pop(future)
+                if isinstance(outcome, KeyboardInterrupt):
+                    raise outcome
                 if isinstance(outcome, BaseException):
-                    self._fail(index, outcome)
+                    unfinished.extend(self._apart(task, outcome, workers))
                     continue
-                rows, left = outcome
-                if rows is not None:
-                    self.stores[index].add(rows, CURVE_RUNS)
-                if left is not None and left.checkpoint is not None:
-                    self.stores[index].save_checkpoint(left.first, left.checkpoint)
-                if left is not None and self.cells[index]["error"] is None:
-                    unfinished.append((index, setup, left))
-                report(_rounds_done(piece, left, setup))
+                by_cell, left = outcome
+                self._keep(task.setup.batch, by_cell, left)
+                if left is not None:
+                    unfinished.append(task._replace(piece=left))
+                report(_rounds_done(task.piece, left, task.setup))
 
-    def _pieces(self, workers: Workers) -> Iterator[tuple[int, Setup, Piece]]:
-        for index, (cell, store) in enumerate(zip(self.plan.cells, self.stores, strict=True)):
-            if not self.missing[index]:
-                continue
-            market, block = self.plan.markets[cell.market], self.cells[index]["block"]
-            try:
-                self._solve(cell.market)
-            except (InputError, ConvergenceError) as error:
-                self._fail(index, error)
-                continue
-            setup = Setup(
-                key=uuid.uuid4().hex,
-                cell=cell,
-                market=workers.share(cell.market, market),
-                seller=workers.pack(self.plan.sellers[index]),
-                sources=self.plan.sources,
-                stockout=self.plan.stockout,
-                block=block,
-                float64=self.manifest["float64"],
-            )
-            goods = len(market.goods)
-            each = max(goods, 8) * (cell.rounds + len(market.buyers.weights))
-            size = block * max(1, min(_PIECE_WORK // each, _PIECE_CELLS // goods) // block)
-            size = max(size, block * workers.devices)
-            for piece in _split(self.missing[index], size, store.checkpoints()):
-                if self.cells[index]["error"] is None:
-                    checkpoint = store.load_checkpoint(piece.first)
-                    yield index, setup, dataclasses.replace(piece, checkpoint=checkpoint)
+    def tidy(self) -> None:
+        """Drop the checkpoints that a kill or a broken batch left in finished cells."""
+        for cell, store in zip(self.cells, self.stores, strict=True):
+            if cell["error"] is None:
+                store.drop_checkpoints()
 
-    def _solve(self, name: str) -> None:
-        if self.manifest["markets"][name]["optimum"] is None:
-            self.manifest["markets"][name]["optimum"] = optimum(self.plan.markets[name]).welfare
-            write_manifest(self.folder, self.manifest)
+    def _tasks(self, workers: Workers) -> Iterator[_Task]:
+        for number, batch in enumerate(self.batches):
+            if not self._gaps(batch) or not (solved := self._solved(batch)):
+                continue
+            batch = dataclasses.replace(batch, cells=solved)
+            setup, store = self._setup(batch, workers), self.stores[solved[0]]
+            goods = len(self.plan.markets[setup.cells[0].market].goods)
+            each = max(goods, 8) * (setup.cells[0].rounds + batch.types)
+            runs = min(_PIECE_WORK // each, _PIECE_CELLS // goods) // batch.slots
+            size = batch.block * max(workers.devices, runs // batch.block)
+            for piece in _split(self._gaps(batch), size, store.checkpoints()):
+                checkpoint = store.load_checkpoint(piece.first)
+                yield _Task(number, setup, dataclasses.replace(piece, checkpoint=checkpoint))
+
+    def _setup(self, batch: Batch, workers: Workers) -> Setup:
+        plan, cells = self.plan, [self.plan.cells[index] for index in batch.cells]
+        return Setup(
+            study=self.key,
+            batch=batch,
+            cells=cells,
+            markets=[workers.share(cell.market, plan.markets[cell.market]) for cell in cells],
+            sellers=workers.pack([plan.sellers[index] for index in batch.cells]),
+            sources=plan.sources or {},
+            stockout=plan.stockout,
+            float64=self.manifest["float64"],
+            defer_curves=self.defer_curves,
+        )
+
+    def _apart(self, task: _Task, error: BaseException, workers: Workers) -> Iterator[_Task]:
+        """Try each cell of a failed piece alone, so that only the one at fault fails."""
+        batch, piece = task.setup.batch, dataclasses.replace(task.piece, checkpoint=None)
+        if batch.slots == 1:
+            self._fail(batch.cells[0], error)
+            return
+        for index in batch.cells:
+            if any(
+                first < piece.stop and piece.first < stop for first, stop in self.missing[index]
+            ):
+                alone = dataclasses.replace(batch, cells=(index,), slots=1)
+                yield _Task(task.number, self._setup(alone, workers), piece)
+
+    def _keep(self, batch: Batch, by_cell: list[rows.Rows], left: Piece | None) -> None:
+        # The first cell's rows replace the batch's checkpoint, so they are stored last.
+        for index, found in reversed(list(zip(batch.cells, by_cell, strict=False))):
+            for gap in self.missing[index]:
+                if len((wanted := rows.between(found, *gap))["run"]):
+                    self.stores[index].add(wanted, CURVE_RUNS)
+        if left is not None and left.checkpoint is not None:
+            self.stores[batch.cells[0]].save_checkpoint(left.first, left.checkpoint)
+
+    def _gaps(self, batch: Batch) -> list[tuple[int, int]]:
+        """The ranges of runs that any cell of the batch lacks."""
+        merged: list[tuple[int, int]] = []
+        for first, stop in sorted(gap for index in batch.cells for gap in self.missing[index]):
+            if merged and first <= merged[-1][1]:
+                first, reached = merged.pop()
+                stop = max(stop, reached)
+            merged.append((first, stop))
+        return merged
+
+    def _solved(self, batch: Batch) -> tuple[int, ...]:
+        """The cells whose optimum could be found."""
+        changed = False
+        for index in batch.cells:
+            name = self.plan.cells[index].market
+            if (entry := self.manifest["markets"][name])["optimum"] is None:
+                try:
+                    entry["optimum"], changed = optimum(self.plan.markets[name]).welfare, True
+                except (InputError, ConvergenceError) as error:
+                    self._fail(index, error)
+        if changed:
+            self._save()
+        return tuple(index for index in batch.cells if self.cells[index]["error"] is None)
+
+    def _has_failed(self, batch: Batch) -> bool:
+        return all(self.cells[index]["error"] is not None for index in batch.cells)
 
     def _fail(self, index: int, error: BaseException) -> None:
         cell = self.cells[index]
         if cell["error"] is None:
             cell["error"] = f"{type(error).__name__}: {error}"
-            write_manifest(self.folder, self.manifest)
+            self._save()
             note(f"Cell {index} ({cell['seller']} on {cell['market']}) failed. {cell['error']}")
+
+    def _save(self) -> None:
+        if self.folder is not None:
+            write_manifest(self.folder, self.manifest)
+
+
+def _require_room(plan: StudyPlan) -> None:
+    """Prices and demand for each run, and a policy at each point of a curve."""
+    vectors = 2 * plan.runs + 2 * CURVE_POINTS * min(plan.runs, CURVE_RUNS)
+    numbers = sum(len(plan.markets[cell.market].goods) + 2 for cell in plan.cells) * vectors
+    limits.require_memory(16 * numbers, "This sweep", "Pass out=, to keep its results on disk.")
 
 
 def _split(gaps: list[tuple[int, int]], size: int, checkpoints: list[int]) -> Iterator[Piece]:
@@ -159,6 +262,7 @@ def _split(gaps: list[tuple[int, int]], size: int, checkpoints: list[int]) -> It
 def _rounds_done(before: Piece, after: Piece | None, setup: Setup) -> int:
     def reached(piece: Piece) -> int:
         done = 0 if piece.checkpoint is None else int(piece.checkpoint.get("/0/done", 0))
-        return piece.first * setup.cell.rounds + done * min(setup.block, piece.stop - piece.first)
+        runs = min(setup.batch.block, piece.stop - piece.first)
+        return len(setup.cells) * (piece.first * setup.cells[0].rounds + done * runs)
 
     return max(reached(after or Piece(before.stop, before.stop)) - reached(before), 0)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxprice.buyers.market import Market
-from jaxprice.evaluation.intervals import Margin
 from jaxprice.evaluation.optimum import optimum, utilities
-from jaxprice.evaluation.scoring import best_of, excess_margin, size_for_totals
+from jaxprice.evaluation.scoring import best_of, size_for_totals
 
 _Z = 1.96  # Standard errors in half of a 95% interval.
 _RUNS = 64  # The bound suits this many runs, so that adding runs leaves it as it was.
@@ -31,23 +30,6 @@ def described(market: Market, horizon: int | None) -> dict[str, Any]:
     return entries | {
         "sample": {"size": size, "welfare": welfare, "optimum": margin, "upper": upper}
     }
-
-
-def margins(market: dict[str, Any], columns: dict[str, Any], selling: bool) -> dict[str, Margin]:
-    """By figure, the margin of a cell's mean. `columns` holds `demand` unless it is a sale."""
-    if not (sample := market.get("sample")):
-        return {}
-    found: dict[str, Margin] = {}
-    if not selling:
-        # A purchase between 0 and `upper` varies most when it is always one or the other.
-        demand = columns["demand"]
-        error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
-        found["excess"] = excess_margin(demand, error, np.array(market["supply"]))
-        found["welfare"] = sample["welfare"]
-    if "gap" in columns:
-        reached = abs(1 - columns["gap"].mean())
-        found["gap"] = (found.get("welfare", 0) + reached * sample["optimum"]) / market["optimum"]
-    return found
 
 
 def _gains(market: Market) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxprice.files.atomic import make_folder, replacing
 if TYPE_CHECKING:
     import pyarrow as pa
 
-FORMAT, VERSION = "jaxprice study", 1
+FORMAT, VERSION = "jaxprice study", 2
 MANIFEST = "manifest.json"
 _SHARD = re.compile(r"runs-(\d+)-(\d+)-([0-9a-f]{8})\.parquet")
 _KEYS = {"runs", "stockout", "float64", "markets", "modules", "cells", "libraries"}
@@ -42,6 +42,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         )
     if kind != FORMAT or _KEYS - manifest.keys():
         raise InputError(f"{path} is damaged, or not a study's. Restore it, or use another folder.")
+    manifest.setdefault("sellers", {})  # Format 1 came from study files only.
     return manifest
 
 
@@ -103,16 +104,19 @@ class CellStore:
             file.write(content)
         self._checkpoint(first).unlink(missing_ok=True)
 
-    def read(self, columns: list[str] | None = None) -> "pa.Table | None":
-        """The cell's stored runs in order, or None if it has none."""
+    def read(self, names: list[str]) -> dict[str, np.ndarray]:
+        """These columns of the stored runs, in order, or nothing if there are none."""
         import pyarrow as pa
         import pyarrow.parquet as pq
 
         tables, reached = [], 0
         for first, stop, path in self.shards():
-            tables.append(pq.ParquetFile(path).read(columns)[max(reached - first, 0) :])
+            tables.append(pq.ParquetFile(path).read(names)[max(reached - first, 0) :])
             reached = max(reached, stop)
-        return pa.concat_tables(tables) if tables else None
+        if not tables:
+            return {}
+        table = pa.concat_tables(tables)
+        return {name: _array(table[name]) for name in names}
 
     def save_checkpoint(self, first: int, arrays: dict[str, np.ndarray]) -> None:
         make_folder(self.folder)
@@ -130,6 +134,21 @@ class CellStore:
         """The runs at which unfinished blocks start."""
         return [int(path.stem.split("-")[1]) for path in self.folder.glob("_checkpoint-*[0-9].npz")]
 
+    def drop_checkpoints(self) -> None:
+        for first in self.checkpoints():
+            self._checkpoint(first).unlink(missing_ok=True)
+
     def _checkpoint(self, first: int) -> Path:
         # Parquet readers skip names that start with an underscore.
         return self.folder / f"_checkpoint-{first:09d}.npz"
+
+
+def _array(column: "pa.ChunkedArray") -> np.ndarray:
+    """A column of lists becomes a matrix, without the rows whose list is empty."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not pa.types.is_list(column.type):
+        return column.to_numpy()
+    width = max(pc.max(pc.list_value_length(column)).as_py(), 1)
+    return pc.list_flatten(column).to_numpy().reshape(-1, width)

@@ -75,7 +75,7 @@ def check_choice(workers: Any, scheduler: str | None) -> None:
 
 
 @contextlib.contextmanager
-def engaged(workers: int | None, scheduler: str | None, folder: Path) -> Iterator[Workers]:
+def engaged(workers: int | None, scheduler: str | None, folder: Path | None) -> Iterator[Workers]:
     """The workers for the study that is kept in `folder`."""
     if workers is None and scheduler is None:
         lanes = threads(local_devices())

@@ -7,9 +7,10 @@ import types
 import pytest
 
 import jaxprice as jp
-from jaxprice.study import cluster, manifest, modules, page, store, work
+from jaxprice.report import page
+from jaxprice.report.statistics import analysed
+from jaxprice.study import cluster, manifest, modules, store, work
 from jaxprice.study.plan import read_plan
-from jaxprice.study.statistics import analysed
 
 MINE = """
 import jaxprice as jp

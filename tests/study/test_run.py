@@ -10,10 +10,10 @@ import psutil
 import pytest
 
 import jaxprice as jp
-from jaxprice.engine import program, rounds
+from jaxprice.engine import loop, program
 from jaxprice.study import run, work
+from jaxprice.study.fingerprints import fingerprint
 from jaxprice.study.manifest import claimed
-from jaxprice.study.plan import fingerprint
 
 MODULE = """
 import os, pathlib, signal, jax, jax.numpy as jnp, jaxprice as jp
@@ -67,9 +67,9 @@ def files(folder):
 
 
 def test_a_study_holds_what_simulate_finds_and_compiles_once(study_file, tmp_path, monkeypatch):
-    traces, step = [], rounds._step
+    traces, step = [], loop._step
     program._compiled.cache_clear()
-    monkeypatch.setattr(rounds, "_step", lambda *given: traces.append(1) or step(*given))
+    monkeypatch.setattr(loop, "_step", lambda *given: traces.append(1) or step(*given))
     study = jp.run_study(study_file(), tmp_path / "out")
     assert len(traces) == 1
     direct = jp.simulate(jp.example("seats"), jp.DualDescent(eta=1.0), rounds=2000, runs=150)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxprice as jp
-from jaxprice.study.statistics import analysed
+from jaxprice.report.statistics import analysed
 
 NAME = r"=1+1 <script>alert(1)</script> $x_^{ & 100% \input"
 

@@ -17,17 +17,20 @@ from jaxprice.evaluation.evaluate import gap
 from jaxprice.experiments.summary import Grid, numbers
 from jaxprice.files.atomic import make_folder, replacing
 from jaxprice.plots import curves as plots
-from jaxprice.study import tables
-from jaxprice.study.results import matrix
-from jaxprice.study.statistics import Analysis, curves, label
-from jaxprice.study.store import CellStore
+from jaxprice.report import margins, source, tables
+from jaxprice.report.statistics import Analysis, label
 
 _MOST_CURVES = 12
 
 
 def write_report(analysis: Analysis, out: str | os.PathLike[str] | None) -> Path:
     study = analysis.study
-    folder = study.folder / "report" if out is None else Path(out)
+    if out is not None:
+        folder = Path(out)
+    elif study.folder is not None:
+        folder = study.folder / "report"
+    else:
+        raise InputError('This study is in memory. Name a folder, as in study.report("report").')
     files: dict[str, bytes] = {}
     grids = {}
     for name, rows in (("cells", analysis.cells), ("differences", analysis.differences)):
@@ -36,12 +39,12 @@ def write_report(analysis: Analysis, out: str | os.PathLike[str] | None) -> Path
             files[f"{name}.csv"] = tables.as_csv([tables.flat(row) for row in rows]).encode()
             files[f"{name}.tex"] = tables.as_latex(table).encode()
     sections = [_section(analysis, name, files) for name in study.manifest["markets"]]
-    template = importlib.resources.files("jaxprice.study").joinpath("page.html").read_text("utf-8")
+    template = importlib.resources.files("jaxprice.report").joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
         .from_string(template)
         .render(
-            title=study.folder.resolve().name,
+            title=(study.folder or folder).resolve().name,
             manifest=study.manifest,
             legend=tables.legend(analysis),
             remarks=tables.remarks(analysis),
@@ -83,29 +86,38 @@ def _section(analysis: Analysis, market: str, files: dict[str, bytes]) -> dict[s
         "supply": numbers(terms["supply"]),
     }
     for name, indices in shown.items():
-        stored: Any = CellStore(study.folder, indices[-1]).read(["prices"])
-        columns[f"price: {name}"] = numbers(matrix(stored["prices"]).mean(0))
+        prices = study.stores[indices[-1]].read(["prices"])["prices"]
+        columns[f"price: {name}"] = numbers(prices.mean(0))
     hidden = len(by_seller) - len(shown)
     return {"name": market, "images": images, "prices": Grid(columns), "hidden": hidden}
 
 
 def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tuple[str, Any]]:
-    study, over_time, by_horizon = analysis.study, {}, {}
+    study, by_horizon, per_buyer = analysis.study, {}, {}
+    over_time: dict[str, Any] = {}
+    bands: dict[str, Any] = {}
     for name, indices in by_seller.items():
-        drawn: list[Any] = [(study._best(index), *curves(study, index)) for index in indices]
+        drawn: list[Any] = [
+            (source.best(study, index), *source.curves(study, index)) for index in indices
+        ]
         if not (drawn := [curve for curve in drawn if curve[2].size]):
             continue
         best, rounds, welfare, excess = drawn[-1]
-        regret = rounds[:, None] * best / rounds[-1] - welfare
-        over_time[name] = rounds, regret if analysis.selling else gap(welfare, best), excess
+        if analysis.selling:
+            over_time[name] = rounds, rounds[:, None] * best / rounds[-1] - welfare, excess
+            per_buyer[name] = margins.of_optimum(study, indices[-1])
+            bands[name] = rounds * per_buyer[name], 0.0
+        else:
+            over_time[name] = rounds, gap(welfare, best), excess
+            bands[name] = margins.of_convergence(study, indices[-1], gap(welfare, best))
         if analysis.selling and len(drawn) > 1:
             runs = min(curve[2].shape[1] for curve in drawn)
             ends = [(t[-1], bound - w[-1, :runs], e[:, :runs].max(0)) for bound, t, w, e in drawn]
             horizons, regrets, peaks = map(np.array, zip(*ends, strict=True))
             by_horizon[name] = horizons, regrets, peaks
     if over_time and analysis.selling:
-        yield "regret", plots.regret_over_time(over_time)
+        yield "regret", plots.regret_over_time(over_time, bands)
     elif over_time:
-        yield "convergence", plots.convergence(over_time)
+        yield "convergence", plots.convergence(over_time, margins=bands)
     if by_horizon:
-        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon)
+        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon, per_buyer)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxprice.evaluation.intervals import Interval
 from jaxprice.experiments.summary import Grid, Summary, amount, counted, sample_advice
-from jaxprice.study.statistics import FIGURES, Analysis, label
+from jaxprice.report.statistics import FIGURES, Analysis, label
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

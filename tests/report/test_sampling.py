@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxprice as jp
-from jaxprice.study.statistics import analysed
+from jaxprice.report import page, source
+from jaxprice.report.statistics import analysed
 
 MARKET = """
 cost = 1
@@ -49,3 +50,17 @@ def test_the_bound_of_a_study_comes_from_a_sample_that_suits_its_horizon(tmp_pat
     assert market["optimum"] == pytest.approx(BEST, abs=2 * market["sample"]["optimum"])
     assert market["sample"]["optimum"] < 0.02
     assert len(analysed(study).differences) == 1
+
+
+@pytest.mark.parametrize("budget", ["rounds = 200", "horizon = [100, 200]"])
+def test_the_bands_of_a_plot_end_as_wide_as_the_intervals_of_the_table(tmp_path, budget):
+    analysis = analysed(run(tmp_path, budget))
+    cells = [cell for cell in analysis.cells if cell["seller"] == "at-cost"]
+    table = cells[-1]["gap"]
+    unit = source.best(analysis.study, cells[-1]["cell"]) if analysis.selling else 1
+    figures = dict(page._figures(analysis, {"at-cost": [cell["cell"] for cell in cells]}))
+    assert len(figures) == len(cells)
+    for figure in figures.values():
+        rounds, edges = figure.axes[0].collections[0].get_paths()[0].vertices.T
+        half = edges[rounds == 200].max() - figure.axes[0].lines[0].get_ydata()[-1]
+        assert half / unit == pytest.approx(table["high"] - table["mean"], rel=0.01)

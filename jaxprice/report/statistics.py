@@ -1,20 +1,17 @@
-"""Means with intervals, paired differences and curves, from a stored study."""
+"""Means with intervals and paired differences."""
 
 import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxprice.evaluation.intervals import Margin, dominates, interval
-from jaxprice.study import sampling
-from jaxprice.study.store import CellStore
-
-if TYPE_CHECKING:
-    from jaxprice.study.results import Study
+from jaxprice.report import source
+from jaxprice.report.margins import of_means
 
 FIGURES = ("welfare", "gap", "excess")
 _ALL_PAIRS = 4  # A larger group is compared with its first seller only.
@@ -22,7 +19,7 @@ _ALL_PAIRS = 4  # A larger group is compared with its first seller only.
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    study: "Study"
+    study: source.Source
     cells: list[dict[str, Any]]
     differences: list[dict[str, Any]]
     failed: list[dict[str, Any]]
@@ -37,7 +34,7 @@ class Analysis:
         return self.study.manifest["stockout"] is not None
 
 
-def analysed(study: "Study") -> Analysis:
+def analysed(study: source.Source) -> Analysis:
     """Read one group of comparable cells at a time, so that a large study fits in memory."""
     entries, groups = study.manifest["cells"], collections.defaultdict(list)
     for index, cell in enumerate(entries):
@@ -46,8 +43,8 @@ def analysed(study: "Study") -> Analysis:
     differences: list[dict[str, Any]] = []
     limited: dict[str, None] = {}
     for group in groups.values():
-        read = {index: columns for index in group if (columns := study._columns(index))}
-        margins = {index: _margins(study, index) for index in read}
+        read = {index: columns for index in group if (columns := source.columns(study, index))}
+        margins = {index: of_means(study, index) for index in read}
         for index, columns in read.items():
             own = margins[index]
             figures = {name: _estimate(columns.get(name), own.get(name, 0.0)) for name in FIGURES}
@@ -66,15 +63,6 @@ def analysed(study: "Study") -> Analysis:
     )
 
 
-def curves(study: "Study", index: int) -> tuple[np.ndarray, ...]:
-    """A cell's recorded rounds, then its welfare and its excess by point and run."""
-    from jaxprice.study.results import matrix
-
-    table: Any = CellStore(study.folder, index).read(["welfare_curve", "excess_curve"])
-    recorded = np.array(study.manifest["cells"][index]["recorded"])
-    return recorded, *(matrix(column).T for column in table.columns)
-
-
 def label(cell: dict[str, Any]) -> str:
     """A seller with its settings, such as `dual-descent (eta=0.1)`."""
     settings = ", ".join(f"{key}={value}" for key, value in cell["params"].items())
@@ -84,14 +72,6 @@ def label(cell: dict[str, Any]) -> str:
 def _identity(entries: list[dict[str, Any]], index: int) -> dict[str, Any]:
     keys = ("market", "seller", "params", "rounds")
     return {"cell": index} | {key: entries[index][key] for key in keys}
-
-
-def _margins(study: "Study", index: int) -> dict[str, Margin]:
-    market = study.manifest["markets"][study.manifest["cells"][index]["market"]]
-    if not market.get("sample"):
-        return {}
-    columns = study._columns(index, by_good=True)
-    return sampling.margins(market, columns, study.manifest["stockout"] is not None)
 
 
 def _estimate(

@@ -1,0 +1,53 @@
+"""What a report reads from a study. It needs no market and no seller."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxprice.evaluation.evaluate import gap
+
+CURVES = ["welfare_curve", "excess_curve"]
+
+
+class Runs(Protocol):
+    """The finished runs of one cell."""
+
+    def read(self, names: list[str]) -> dict[str, np.ndarray]:
+        """These columns with a row for each run, or nothing if no run has finished."""
+
+
+class Source(Protocol):
+    folder: Path | None
+    manifest: dict[str, Any]
+
+    @property
+    def stores(self) -> Sequence[Runs]: ...
+
+    @property
+    def failed(self) -> dict[int, str]: ...
+
+
+def columns(study: Source, index: int, *, by_good: bool = False) -> dict[str, Any]:
+    """One cell's stored figures and its gaps, as arrays over runs."""
+    selling = study.manifest["stockout"] is not None
+    names = ["run", "welfare", "excess", "eta", *(["revenue", "served"] if selling else [])]
+    lists = ["prices", "sold" if selling else "demand"] if by_good else []
+    found = study.stores[index].read(names + lists)
+    if found and (gaps := gap(found["welfare"], best(study, index))) is not None:
+        found["gap"] = gaps
+    return found
+
+
+def best(study: Source, index: int) -> float:
+    """The optimum in a cell's own terms: per buyer for learning, and in total for selling."""
+    cell = study.manifest["cells"][index]
+    per_buyer = study.manifest["markets"][cell["market"]]["optimum"]
+    return per_buyer if study.manifest["stockout"] is None else per_buyer * cell["rounds"]
+
+
+def curves(study: Source, index: int) -> tuple[np.ndarray, ...]:
+    """A cell's recorded rounds, then its welfare and its excess by point and run."""
+    recorded = np.array(study.manifest["cells"][index]["recorded"])
+    return recorded, *(column.T for column in study.stores[index].read(CURVES).values())

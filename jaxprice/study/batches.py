@@ -1,0 +1,104 @@
+"""Which cells advance together in one block.
+
+Cells are compared as pytrees, by structure and shapes, so this knows no kind of market or seller.
+No seller's `init` or `update` runs here: those belong to the workers.
+"""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.population import Table
+from jaxprice.core.staging import split
+from jaxprice.engine.blocks import largest_block
+from jaxprice.engine.job import make_plan
+from jaxprice.engine.program import local_devices
+from jaxprice.engine.stock import usable_stock
+from jaxprice.sellers.baselines import as_seller
+from jaxprice.study.plan import Cell, StudyPlan
+
+_RUNS_ON_CPU, _RUNS_ON_ACCELERATOR = 256, 2**14  # A larger block is no faster.
+# A study of few runs pays for a whole block, which matters only when the runs are long.
+_LONG_ROUNDS, _LONG_RUNS = 10_000, 64
+# A cell's runs in a shared block. Each share is scored apart, so many runs want a wide one.
+_NARROW, _WIDE = 8, 64
+_SHARES = 16  # The most cells in a block of many runs.
+_STACKED_CELLS = 2**18  # Types times goods. A larger table is not worth copying into a stack.
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Cells that share a block, and the shape of that block."""
+
+    cells: tuple[int, ...]
+    slots: int
+    """Room for cells. Spare slots hold copies, so that the last batch compiles nothing new."""
+    block: int
+    """The runs of each cell."""
+    types: int
+    """The rows to which tables of buyers are padded."""
+
+
+def formed(plan: StudyPlan, blocks: list[int | None]) -> Iterator[Batch]:
+    """The batches of a plan. `blocks` has the runs of each cell in a block, where that is settled.
+
+    They do not depend on what is finished, so a study that resumes computes the very same bits.
+    """
+    groups = collections.defaultdict(list)
+    for index, cell in enumerate(plan.cells):
+        shape = None if plan.block else _shape(plan, cell, plan.sellers[index])
+        groups[index if shape is None else (shape, blocks[index])].append(index)
+    device = local_devices()[0]
+    for group in groups.values():
+        cell = plan.cells[group[0]]
+        most = _RUNS_ON_CPU if device.platform == "cpu" else _RUNS_ON_ACCELERATOR
+        most = min(largest_block(cell.cohort, len(plan.markets[cell.market].goods), device), most)
+        room = block = 1 << most.bit_length() - 1
+        if device.platform == "cpu" and cell.rounds > _LONG_ROUNDS:
+            block = min(block, _LONG_RUNS)
+        if len(group) > 1:
+            share = _NARROW if plan.runs <= _WIDE // 2 else max(_WIDE, room // _SHARES)
+            block = min(block, share)
+        block = blocks[group[0]] or block
+        count = math.ceil(len(group) / max(room // block, 1))
+        # An even count of equal batches leaves no core idle at the end.
+        slots = math.ceil(len(group) / (count + count % 2 * (count > 1)))
+        types = _padded([plan.markets[plan.cells[index].market] for index in group])
+        for first in range(0, len(group), slots):
+            yield Batch(tuple(group[first : first + slots]), slots, block, types)
+
+
+def _padded(markets: list[Market]) -> int:
+    """A power of two, or for a large table three bits, so that like sizes share a compilation."""
+    types = max(len(market.buyers.weights) for market in markets)
+    grain = 1 << max((types - 1).bit_length() - 3 * _is_large(markets[0]), 0)
+    return math.ceil(types / grain) * grain
+
+
+def _is_large(market: Market) -> bool:
+    return len(market.buyers.weights) * len(market.goods) > _STACKED_CELLS
+
+
+def _shape(plan: StudyPlan, cell: Cell, seller: Any) -> Hashable | None:
+    """Equal for cells whose jobs should stack. None for a cell that goes alone."""
+    market = plan.markets[cell.market]
+    buyers, terms = market.buyers.slim(), market.terms
+    if isinstance(buyers.population, Table):
+        if _is_large(market):
+            return None
+        buyers = buyers.replace(population=buyers.population.padded(1))
+    stock = None if plan.stockout is None else usable_stock(terms, cell.rounds)
+    try:
+        driven = as_seller(seller)
+        prepared = driven.prepare(terms, make_plan(driven, cell.rounds, cell.cohort, stock))
+    except Exception:
+        return None  # It fails again in its worker, where the error is recorded.
+    form, arrays = split((buyers, terms.replace(goods=()), prepared))
+    all_offered = bool(np.all((terms.supply if stock is None else stock) > 0))
+    shapes = tuple((array.shape, array.dtype) for array in arrays)
+    return form, shapes, all_offered, cell.rounds, cell.cohort

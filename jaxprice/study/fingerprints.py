@@ -1,0 +1,82 @@
+"""Hashes by which a stored study knows its markets and sellers again."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.sample import is_law
+from jaxprice.core.draws import is_key
+
+_DEPTH = 24  # Enough for an optax chain in a seller in a wrapper, and short of Python's own limit.
+
+
+def fingerprint(market: Market) -> str:
+    """A hash of what a market holds, however its files were saved."""
+    buyers = market.buyers.replace(population=market.buyers.population.slim())
+    rules = [getattr(buyers, name, None) for name in ("ties", "indifferent")]
+    kinds = [type(part).__name__ for part in (buyers, market.terms.bundles)]
+    if buyers.sampled:
+        laws = jax.tree.leaves(buyers.population.parts, is_leaf=is_law)
+        kinds += [f"{type(law).__name__} {law.sample}" for law in laws if is_law(law)]
+    digest = hashlib.sha256(json.dumps([market.goods, rules, kinds]).encode())
+    terms = market.terms
+    # A computed ceiling may differ in its last bits between machines.
+    numbers = terms.cost, terms.supply, terms.bundles.upper, terms.max_value.astype(np.float32)
+    for leaf in jax.tree.leaves((buyers, numbers)):
+        if isinstance(leaf, np.ndarray):
+            digest.update(np.nan_to_num(leaf.astype(np.float64), nan=-np.inf).tobytes())
+    return digest.hexdigest()
+
+
+def seller_fingerprint(seller: Any) -> str:
+    """A hash of a seller's class and settings, which is the same in every process."""
+    digest = hashlib.sha256()
+    for part in _contents(seller, ()):
+        digest.update(repr(part).encode())
+    return digest.hexdigest()
+
+
+def _contents(value: Any, above: tuple[int, ...]) -> Iterator[Any]:
+    """An optax optimizer keeps its settings in closures, so those are read too. Code is not."""
+    if value is None or isinstance(value, str | bytes | int | float):
+        yield value.item() if isinstance(value, np.generic) else value
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        yield array.shape, None if array.dtype.hasobject else array.tobytes()
+    elif inspect.isclass(value) or inspect.ismodule(value):
+        yield value.__name__
+    elif id(value) not in above and len(above) < _DEPTH:
+        yield value.__qualname__ if inspect.isfunction(value) else type(value).__name__
+        for name, part in _parts(value):
+            # A setting that a later release adds is None unless it is used.
+            if part is not None:
+                yield from _contents(name, ())
+                yield from _contents(part, (*above, id(value)))
+
+
+def _parts(value: Any) -> list[tuple[Any, Any]]:
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, list | tuple):
+        return list(enumerate(value))
+    if isinstance(value, functools.partial):
+        return list(enumerate((value.func, value.args, value.keywords)))
+    if inspect.isfunction(value):
+        literals = [each for each in value.__code__.co_consts if isinstance(each, float)]
+        held = inspect.getclosurevars(value).nonlocals
+        return [*held.items(), ("defaults", value.__defaults__), ("literals", literals)]
+    if dataclasses.is_dataclass(value):
+        ours = type(value).__module__.startswith("jaxprice.")
+        names = [field.name for field in dataclasses.fields(value)]
+        # The package's private fields follow from its public ones.
+        names = [name for name in names if not (ours and name.startswith("_"))]
+        return [(name, getattr(value, name, None)) for name in names]
+    return list(getattr(value, "__dict__", {}).items())

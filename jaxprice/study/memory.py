@@ -1,0 +1,55 @@
+"""The runs of a study that has no folder."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.buyers.market import Market
+from jaxprice.report.source import CURVES
+from jaxprice.study.rows import Rows, joined, scored_curves
+
+
+class CellMemory:
+    """One cell, with the methods of a `CellStore`. Its curves are scored when first asked for."""
+
+    def __init__(self, market: Market) -> None:
+        self._market = market
+        self._figures: list[Rows] = []
+        self._curves: list[Rows] = []
+
+    def missing(self, runs: int) -> list[tuple[int, int]]:
+        return [(0, runs)]
+
+    def add(self, rows: Rows, curve_runs: int) -> None:
+        over_time = {name: rows[name] for name in ("history", *CURVES) if name in rows}
+        self._figures.append({name: rows[name] for name in rows.keys() - over_time.keys()})
+        if (kept := rows["run"] < curve_runs).any():
+            over_time["run"] = rows["run"]
+            self._curves.append(jax.tree.map(lambda leaf: leaf[kept], over_time))
+
+    def read(self, names: list[str]) -> dict[str, np.ndarray]:
+        parts = self._figures
+        if parts and names == CURVES:
+            if not self._curves:
+                return dict.fromkeys(names, np.empty((0, 1)))
+            parts = self._curves = [
+                {"run": part["run"], **scored_curves(self._market, part["history"])}
+                if "history" in part
+                else part
+                for part in self._curves
+            ]
+        parts = sorted(parts, key=lambda part: part["run"][0])
+        return joined([{name: part[name] for name in names} for part in parts]) if parts else {}
+
+    def save_checkpoint(self, first: int, arrays: Any) -> None:
+        """Nothing here outlasts the process, so nothing is resumed."""
+
+    def load_checkpoint(self, first: int) -> None:
+        return None
+
+    def checkpoints(self) -> list[int]:
+        return []
+
+    def drop_checkpoints(self) -> None:
+        """There are none."""

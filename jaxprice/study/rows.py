@@ -1,0 +1,70 @@
+"""From what was read of a cell's runs to the rows that a study keeps."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxprice.buyers.market import Market
+from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Terms
+from jaxprice.engine.stock import Books
+from jaxprice.evaluation.evaluate import evaluate, excess
+from jaxprice.experiments.sale import Totals, overselling
+from jaxprice.report.source import CURVES
+
+Rows: TypeAlias = dict[str, Any]
+"""Columns with a leading axis of runs. `history`, a policy, may stand in for the two curves."""
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    return {
+        name: jax.tree.map(lambda *each: np.concatenate(each), *(part[name] for part in parts))
+        for name in parts[0]
+    }
+
+
+def between(rows: Rows, first: int, stop: int) -> Rows:
+    """The rows of these runs. Runs come in order."""
+    kept = slice(*np.searchsorted(rows["run"], [first, stop]))
+    return {name: jax.tree.map(lambda leaf: leaf[kept], column) for name, column in rows.items()}
+
+
+def learned(market: Market, policies: Policy, points: int, *, defer: bool) -> Rows:
+    """Score policies by point and run. Only the last point is there for runs that keep no curve."""
+    last = evaluate(market, policies[-1])
+    figures = {"welfare": last.welfare, "excess": last.excess, "demand": last.demand}
+    history = jax.tree.map(lambda leaf: _by_run(leaf, points), policies)
+    if defer:
+        return figures | {"history": history}
+    if len(policies.eta) == 1:
+        curves = (_by_run(figure[None], points) for figure in (last.welfare, last.excess))
+        return figures | dict(zip(CURVES, curves, strict=True))
+    return figures | scored_curves(market, history)
+
+
+def scored_curves(market: Market, history: Policy) -> Rows:
+    found = evaluate(market, history)
+    return dict(zip(CURVES, (found.welfare, found.excess), strict=True))
+
+
+def sold(market: Market, books: Books, terms: Terms, points: Int[np.ndarray, " points"]) -> Rows:
+    """The same from the books of a sale, whose money is counted as in `terms`."""
+    totals, supply = Totals.of(books, terms), market.supply
+    ahead = overselling(totals.sold, points[-len(totals.sold) :], supply)
+    return {
+        "welfare": totals.welfare[-1],
+        "excess": excess(totals.sold[-1], points[-1] * supply * (1 + 1e-14)),
+        "revenue": totals.revenue[-1],
+        "served": totals.served[-1].astype(np.int64),
+        "sold": totals.sold[-1],
+        "welfare_curve": _by_run(totals.welfare, len(points)),
+        "excess_curve": _by_run(ahead, len(points)),
+    }
+
+
+def _by_run(leaf: np.ndarray, points: int) -> np.ndarray:
+    """A lone last point is repeated, as a placeholder that the stores drop."""
+    return np.broadcast_to(leaf, (points, *leaf.shape[1:])).swapaxes(0, 1)

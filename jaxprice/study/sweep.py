@@ -1,0 +1,136 @@
+"""A study of markets and sellers that are given as objects."""
+
+import collections
+import inspect
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar, get_args
+
+from jaxprice.buyers.market import Market, require_market
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy
+from jaxprice.core.tracing import require_concrete
+from jaxprice.experiments.sell import Stockout
+from jaxprice.sellers.baselines import FixedPolicy, as_seller
+from jaxprice.sellers.catalog import SELLERS, describe
+from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.protocol import Seller
+from jaxprice.study.plan import Entrant, StudyPlan, counts, crossed
+from jaxprice.study.results import Study
+from jaxprice.study.run import run_plan
+from jaxprice.study.spec import require_few
+from jaxprice.study.workers import check_choice
+
+T = TypeVar("T")
+Some: TypeAlias = T | Sequence[T] | Mapping[Any, T]
+Axis: TypeAlias = int | Sequence[int]
+
+
+def sweep(
+    markets: Some[Market],
+    sellers: Some[Seller | Policy] | None = None,
+    *,
+    rounds: Axis | None = None,
+    horizon: Axis | None = None,
+    runs: int = 1,
+    seed: Axis = 0,
+    cohort: Axis | None = None,
+    stockout: Stockout | None = None,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run every seller on every market. Cells that differ only in numbers advance together.
+
+    Each cell has the runs that `simulate` or `sell` gives it alone. A cell that fails is recorded
+    in the result's `failed`, and the rest go on.
+
+    Args:
+        markets: One market, a list, or a dict by label.
+        sellers: The same, of sellers or fixed policies. By default `DualDescent()`.
+        rounds: Learn prices from this many buyers. A list is an axis of the grid, as it is for
+            `horizon`, `seed` and `cohort`.
+        horizon: In place of `rounds`, sell a stock to this many buyers.
+        stockout: With `horizon`: `"withdraw"`, the default, or `"halt"`.
+        out: A folder to keep the results in. The same call then resumes, or adds runs.
+
+    The other arguments are those of `simulate` and `run_study`.
+    """
+    check_choice(workers, scheduler)
+    if (rounds is None) == (horizon is None) or (stockout is not None and horizon is None):
+        raise InputError(
+            "Give either rounds=, to learn prices, or horizon= and perhaps stockout=, to sell a "
+            "stock."
+        )
+    if horizon is None:
+        budgets = counts("rounds", rounds, 1, limits.ROUNDS)
+    else:
+        budgets = counts("horizon", horizon, 1, limits.ROUNDS)
+        stockout = checks.choice("stockout", stockout or "withdraw", get_args(Stockout))
+        cohort = 1 if cohort is None else cohort
+    seeds = counts("seed", seed, 0, 2**64 - 1)
+    cohorts = None if cohort is None else counts("cohort", cohort, 1, limits.COHORT)
+    runs = checks.count("runs", runs, most=limits.RUNS)
+    named, entrants = _markets(markets), _entrants(DualDescent() if sellers is None else sellers)
+    require_concrete("sweep", "rollout", named, [entrant.seller for entrant in entrants])
+    require_few(len(named) * len(entrants) * len(budgets) * len(seeds) * len(cohorts or [1]))
+    cells, chosen = crossed(named, entrants, budgets, cohorts, seeds)
+    plan = StudyPlan(cells, chosen, named, stockout, runs, block=None, sources=None)
+    return run_plan(plan, out, workers, scheduler, progress)
+
+
+def _labelled(name: str, given: Any) -> list[tuple[str | None, Any]]:
+    pairs: list[tuple[str | None, Any]] = [(None, given)]
+    if isinstance(given, Mapping):
+        pairs = [(str(label), each) for label, each in given.items()]
+        if len(dict(pairs)) < len(pairs):
+            raise InputError(f"Two labels of {name} read the same as text. Change one.")
+    elif isinstance(given, Iterable) and not (
+        isinstance(given, str | Policy) or hasattr(given, "offer")
+    ):
+        pairs = [(None, each) for each in given]
+    if not pairs:
+        raise InputError(f"{name} is empty. Give at least one.")
+    return pairs
+
+
+def _markets(given: Any) -> dict[str, Market]:
+    pairs = _labelled("markets", given)
+    for _, market in pairs:
+        require_market(market)
+    return {
+        f"market-{index}" if label is None else label: market
+        for index, (label, market) in enumerate(pairs)
+    }
+
+
+def _entrants(given: Any) -> list[Entrant]:
+    """A seller with no label is named as in a study file, with a number if that is not enough."""
+    names = {kind: name for name, kind in SELLERS.items()} | {FixedPolicy: "fixed", Policy: "fixed"}
+    entrants, seen = [], collections.Counter[str]()
+    for label, seller in _labelled("sellers", given):
+        as_seller(seller)
+        params = _params(seller)
+        if label is None:
+            label = names.get(type(seller), type(seller).__name__)
+            seen[key := f"{label} {params}"] += 1
+            label += f"-{seen[key]}" if seen[key] > 1 else ""
+        entrants.append(Entrant(label, params, seller))
+    return entrants
+
+
+def _params(seller: Any) -> dict[str, Any]:
+    """The settings of a built-in seller that are single numbers or words, and not its defaults."""
+    if type(seller) not in SELLERS.values():
+        return {}
+    described = describe(seller)
+    if not isinstance(described, dict):
+        return {}
+    taken = inspect.signature(type(seller).__init__).parameters
+    return {
+        name: value
+        for name, value in described.get("settings", {}).items()
+        if isinstance(value, str | int | float) and value != taken[name].default
+    }
