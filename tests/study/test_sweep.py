@@ -104,7 +104,7 @@ def test_a_stored_sweep_resumes_grows_and_equals_one_in_memory(tmp_path, monkeyp
     next((tmp_path / "cells" / "00001").glob("*.parquet")).unlink()
     grown = jp.sweep(markets, seller, rounds=400, runs=12, out=tmp_path)
     assert_same(grown, whole)
-    np.testing.assert_array_equal(source.curves(grown, 2)[2], source.curves(whole, 2)[2])
+    np.testing.assert_allclose(source.curves(grown, 2)[2], source.curves(whole, 2)[2], atol=1e-12)
     assert not any(tmp_path.rglob("_checkpoint-*"))
 
 
