@@ -16,6 +16,10 @@ else:
 class Record(eqx.Module):
     """A frozen dataclass that JAX transformations see through."""
 
+    if not TYPE_CHECKING:
+        # Equinox would make a pytree of each method that is looked up, which outweighs most calls.
+        __getattribute__ = object.__getattribute__
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. It skips the constructor, so it works on tracers."""
         if unknown := changes.keys() - self.__dataclass_fields__.keys():
