@@ -152,6 +152,9 @@ def _unit_demand(market: Market, policies: Policy) -> _Moments:
             mass = chance * share[kind]
             demand[some] += np.bincount(which * goods + good, mass, prices.size).reshape(-1, goods)
 
+    if 0 < len(welfare) <= group:  # Starting a thread would take longer than the one pass.
+        fill(0)
+        return welfare, square, demand
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         try:
             list(pool.map(fill, range(0, len(welfare), group)))
