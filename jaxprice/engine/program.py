@@ -119,7 +119,9 @@ def _compiled(
         if len(devices) > 1:
             specs = {"in_specs": (_SHARED, *inputs), "out_specs": outputs}
             whole = jax.shard_map(whole, mesh=_mesh(devices), check_vma=False, **specs)
-        return compiling.jit(whole, devices[0].platform)
+        # A block that needs none of the job's arrays must still lie where they do, or the loop
+        # would compile a second time after its first chunk.
+        return compiling.jit(whole, devices[0].platform, keep_unused=True)
 
     return (
         compile_(loop.begin, (_EACH, _EACH), _BLOCK),
