@@ -20,6 +20,8 @@ Rows: TypeAlias = dict[str, Any]
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
     return {
         name: jax.tree.map(lambda *each: np.concatenate(each), *(part[name] for part in parts))
         for name in parts[0]
@@ -29,7 +31,7 @@ def joined(parts: Sequence[Rows]) -> Rows:
 def between(rows: Rows, first: int, stop: int) -> Rows:
     """The rows of these runs. Runs come in order."""
     kept = slice(*np.searchsorted(rows["run"], [first, stop]))
-    return {name: jax.tree.map(lambda leaf: leaf[kept], column) for name, column in rows.items()}
+    return {name: column[kept] for name, column in rows.items()}
 
 
 def learned(market: Market, policies: Policy, points: int, *, defer: bool) -> Rows:
