@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from tests.stored.recipes import SHOPS, serve
+from tests.stored.recipes import SHOPS, serve, swept
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected-1.json").read_text())
@@ -80,3 +80,10 @@ def test_a_shop_of_format_2_keeps_its_prices_and_its_open_and_cancelled_quotes(n
     assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
     shop.record(101, None)
     assert len(shop.log()) == 101
+
+
+def test_an_unfinished_sweep_of_format_2_keeps_its_runs_and_finishes(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-2", tmp_path / "study")
+    assert len(jp.load_study(folder).to_pandas()) == 16
+    expected = json.loads((STORED / "sweep-2.json").read_text())
+    np.testing.assert_allclose(swept(folder, 12).to_pandas().welfare, expected, rtol=1e-4)

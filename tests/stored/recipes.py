@@ -54,3 +54,10 @@ def serve(shop, buyers):
             shop.record(quote, best if gains[best] > 0 else None)
         else:
             shop.record(quote, {good: np.clip(gain / 3, 0, 2) for good, gain in gains.items()})
+
+
+def swept(out, runs):
+    """The sweep in `sweep-2`, which was stopped with its first 8 runs stored and 4 under way."""
+    markets = {"few": [[3.0, 5.0], [6.0, 2.0]], "more": [[4.0, 5.0], [7.0, 3.0], [2.0, 6.0]]}
+    markets = {k: jp.Market(jp.UnitDemand(x), cost=1, supply=0.2) for k, x in markets.items()}
+    return jp.sweep(markets, jp.DualDescent(step=0.05), rounds=200, runs=runs, out=out)
