@@ -24,6 +24,7 @@ from .evaluation.bundles import bundle_value as bundle_value
 from .evaluation.bundles import bundle_welfare as bundle_welfare
 from .evaluation.bundles import dual as dual
 from .evaluation.evaluate import evaluate as evaluate
+from .evaluation.expected import expected as expected
 from .evaluation.optimum import optimum as optimum
 from .evaluation.optimum import smoothed_optimum as smoothed_optimum
 from .experiments.induce import induce as induce

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxprice.buyers.divisible import Divisible
+from jaxprice.buyers.implicit import with_finite_slope
 from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Box, Bundles
@@ -66,6 +67,12 @@ class Concave(Divisible):
 
     def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
         return jnp.asarray(self.function(bundle, buyer), bundle.dtype)
+
+    def worth(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
+        def value(bundle: Array) -> Array:
+            return with_finite_slope(lambda bundle: self.value(bundle, buyer), bundle)
+
+        return value(bundle) - value(jnp.zeros_like(bundle))
 
     @property
     def traced(self) -> bool:

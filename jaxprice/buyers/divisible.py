@@ -11,8 +11,8 @@ from jaxtyping import Float, PyTree
 
 from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.frames import unframed
+from jaxprice.buyers.implicit import best_bundle
 from jaxprice.buyers.sample import is_law, population_of
-from jaxprice.buyers.solver import maximize
 from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.compiling import exactly, jit
@@ -39,11 +39,15 @@ class Divisible(AbstractBuyers):
         """The best bundle, or NaN where the solver could not prove one best."""
         if self.is_exact(bundles):
             return self.respond_in_box(prices, bundles.upper, buyer)
-        return maximize(lambda bundle: self.gain(bundle, buyer), prices, bundles)
+        return best_bundle(lambda bundle: self.gain(bundle, buyer), prices, bundles)
 
     def gain(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
         """The value of a bundle over that of nothing."""
         return self.value(bundle, buyer) - self.value(jnp.zeros_like(bundle), buyer)
+
+    def worth(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
+        """`gain`, with finite derivatives where she takes none of a good."""
+        return self.gain(bundle, buyer)
 
     def is_exact(self, bundles: Bundles) -> bool:
         """Whether best responses need no solver."""

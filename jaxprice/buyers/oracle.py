@@ -67,7 +67,7 @@ def purchase(
     on_shelf = prices != jnp.inf if on_shelf is None else on_shelf
     bundles = bundles.replace(upper=jnp.where(on_shelf, bundles.upper, 0))
     bought = buyers.respond(jnp.where(on_shelf, prices, 1), bundles, buyer)
-    return bought, buyers.gain(bought, buyer)
+    return bought, buyers.worth(bought, buyer)
 
 
 def purchases(

@@ -17,7 +17,21 @@ from jaxprice.core.bundles import Bundles
 Vector = Float[Array, " goods"]
 Matrix = Float[Array, "goods goods"]
 _State = Any  # The tuple of arrays that a loop carries.
-_NEWTON_STEPS = 80
+
+ACCURACY = 0.73  # The share of a float's digits to which utility is proved: 5 in float32.
+_NEWTON_STEPS = 80  # A smooth valuation needs a few dozen. One that needs more has kinks.
+_TINY = 1e-30  # It keeps a tolerance and a barrier positive when nothing is at stake.
+_LEAST_CUT = 1e-35  # It keeps a cut's length from dividing by 0, and is a normal float32.
+_ROUNDINGS = 8  # A slope within this many roundings of the price counts as 0.
+_NUDGE = 4  # Roots of a rounding by which a point moves, for curvature by differences.
+_SHORTEST = 1e-6  # A line search gives up under this length.
+_TO_BOUNDARY = 0.98  # The share of the way to a wall that one step may go.
+_CENTRED = 4  # A point is centred when Newton promises under this many barriers a limit.
+_BARRIER_CUT = 16  # The barrier then falls by this factor,
+_BARRIER_FLOOR = 8  # until all limits together cost the tolerance over this.
+_FIRST_BARRIER = 4  # It starts at the mean utility at stake in a good, over this.
+_FIRST_RADIUS = 0.51  # Times the root of the goods: a ball just around the unit cube.
+_CUTS_PER_BIT = 3  # Times n (n + 1). The ellipsoid's volume bound asks for 2 ln 2.
 
 
 class _Problem(NamedTuple):
@@ -40,12 +54,12 @@ class _Problem(NamedTuple):
         """The utility that she may miss: a tiny share of the money at stake."""
         eps, upper = float(jnp.finfo(point.dtype).eps), self.bundles.upper
         spent = (jnp.abs(self.prices) * upper * (point + eps)).sum()
-        return eps**0.73 * (jnp.abs(self.value(point * upper)) + spent) + 1e-30
+        return eps**ACCURACY * (jnp.abs(self.value(point * upper)) + spent) + _TINY
 
     def regret(self, point: Vector, gradient: Vector) -> Float[Array, ""]:
         """A bound on the utility missed, by concavity. A slope within rounding of 0 counts as 0."""
         upper = self.bundles.upper
-        rounding = 8 * jnp.finfo(point.dtype).eps * jnp.abs(self.prices) * upper
+        rounding = _ROUNDINGS * jnp.finfo(point.dtype).eps * jnp.abs(self.prices) * upper
         slope = jnp.where(jnp.abs(gradient) > rounding, gradient, 0)
         # Any multiplier on the joint limit gives a bound. Try 0, and the one that fits best.
         normal = self.normal(point)
@@ -85,7 +99,7 @@ def _interior_point(problem: _Problem, start: Vector) -> tuple[Vector, Bool[Arra
             return problem.gradient(point) - duals[-1] * problem.normal(point)
 
         # Differences, not jax.hessian: an infinite slope at 0 would spread NaN to every entry.
-        nudge = eps**0.5 * 4 * point
+        nudge = eps**0.5 * _NUDGE * point
         nearby = jax.vmap(lagrangian)(point[None] - jnp.diag(nudge))
         bend = (nearby - (gradient - duals[-1] * normal)[None]) / nudge[:, None]
         # Each pair is measured twice. The larger nudge has less rounding in it.
@@ -106,16 +120,18 @@ def _interior_point(problem: _Problem, start: Vector) -> tuple[Vector, Bool[Arra
             return ~((room.min() > 0) & ((slope * move).sum() >= -promise)) & (length > 0)
 
         def shorter(length: Array) -> Array:
-            return jnp.where(length > 1e-6, length / 2, 0)
+            return jnp.where(length > _SHORTEST, length / 2, 0)
 
         point += lax.while_loop(overshoots, shorter, _longest(slack, change)) * move
         dual_move = barrier / slack - duals - stiffness * change
         duals += _longest(duals, dual_move) * dual_move
         gradient = problem.gradient(point)
         tolerance = problem.tolerance(point, gradient)
-        centred = promise < 4 * len(slack) * barrier
+        centred = promise < _CENTRED * len(slack) * barrier
         barrier = jnp.where(
-            centred, jnp.maximum(barrier / 16, tolerance / (8 * len(slack))), barrier
+            centred,
+            jnp.maximum(barrier / _BARRIER_CUT, tolerance / (_BARRIER_FLOOR * len(slack))),
+            barrier,
         )
         return (
             point,
@@ -127,7 +143,7 @@ def _interior_point(problem: _Problem, start: Vector) -> tuple[Vector, Bool[Arra
         )
 
     gradient = problem.gradient(start)
-    barrier = (jnp.abs(gradient) * start).mean() / 4 + 1e-30
+    barrier = (jnp.abs(gradient) * start).mean() / _FIRST_BARRIER + _TINY
     first = start, gradient, barrier / problem.slack(start), barrier, jnp.bool(False), jnp.int32(0)
     last = lax.while_loop(lambda state: ~state[4] & (state[5] < _NEWTON_STEPS), step, first)
     return last[0], last[4]
@@ -135,7 +151,7 @@ def _interior_point(problem: _Problem, start: Vector) -> tuple[Vector, Bool[Arra
 
 def _longest(positive: Float[Array, " n"], change: Float[Array, " n"]) -> Float[Array, ""]:
     """The longest step, up to 1, that stops short of 0."""
-    return jnp.minimum(1, 0.98 * jnp.where(change < 0, positive / -change, jnp.inf).min())
+    return jnp.minimum(1, _TO_BOUNDARY * jnp.where(change < 0, positive / -change, jnp.inf).min())
 
 
 def _solve(
@@ -158,7 +174,7 @@ def _ellipsoid(
     goods = len(known)
     size = max(goods, 2)
     stretch, squeeze = size / (size**2 - 1) ** 0.5, 1 - ((size - 1) / (size + 1)) ** 0.5
-    most = 3 * size * (size + 1) * jnp.finfo(known.dtype).nmant
+    most = _CUTS_PER_BIT * size * (size + 1) * jnp.finfo(known.dtype).nmant
 
     def step(state: _State) -> _State:
         centre, axes, _, count = state
@@ -170,7 +186,7 @@ def _ellipsoid(
         inward = jnp.where(broken == 2 * goods, -problem.normal(centre), wall)
         inside = slack.min() > 0
         cut = (axes * jnp.where(inside, gradient, inward)[:, None]).sum(0)
-        largest = jnp.maximum(jnp.abs(cut).max(), 1e-35)
+        largest = jnp.maximum(jnp.abs(cut).max(), _LEAST_CUT)
         reach = largest * jnp.linalg.norm(cut / largest)
         done = inside & (reach <= problem.tolerance(centre, gradient))
         shift = (axes * (cut / reach)[None]).sum(1)
@@ -180,7 +196,9 @@ def _ellipsoid(
     def unsettled(state: _State) -> Array:
         return ~state[2] & (state[3] < most) & jnp.isfinite(state[0]).all()
 
-    axes = jnp.diag(jnp.where(problem.bundles.upper > 0, 0.51 * goods**0.5, 0).astype(known.dtype))
+    axes = jnp.diag(
+        jnp.where(problem.bundles.upper > 0, _FIRST_RADIUS * goods**0.5, 0).astype(known.dtype)
+    )
     first = jnp.where(solved, known, 0.5), axes, solved, jnp.int32(0)
     centre, _, solved, _ = lax.while_loop(unsettled, step, first)
     return centre, solved

@@ -11,7 +11,16 @@ from jaxtyping import Float, PyTree
 from jaxprice.buyers.divisible import Divisible, parameters, require
 from jaxprice.core import fastmath
 
-_TINY = 1e-30
+_TINY = 1e-30  # It stands in for 0 under a logarithm, and is a normal float32.
+_LOG_ZERO = -1e4  # Its exponential is 0, and unlike -inf it can be added and scaled.
+_LOG_UNWANTED = -1e6  # So far under `_LOG_ZERO` that no root brings an unwanted good back.
+_LOG_HUGE = 60.0  # Above any cap, and its exponential is finite, as a derivative needs.
+_UNDER_CAP = 1e-2  # The first guess lies this far under the first kink, in the logarithm.
+_FEW_GOODS = 12  # Up to this many are unrolled. More would compile too slowly.
+_DIGITS = 2 / 3  # A Newton step under this share of a float's digits leaves only rounding.
+_LARGE_ROOT = 64  # Past this size, a root's own rounding widens that tolerance.
+_PLAIN_STEPS = 8  # Newton's method settles in fewer, unless it cycles.
+_GUARDED_STEPS = 200  # Enough to bisect any float64 bracket.
 Scalar = Float[Array, ""]
 
 
@@ -76,9 +85,12 @@ class CES(Divisible):
         parts = []
         for share, price, cap in _by_good(shares, prices, upper):
             log_share, wanted = _log(share), (share > 0) & (cap > 0)
-            capped = jnp.where(wanted, log_share + rho * _log(cap), -1e4)
+            capped = jnp.where(wanted, log_share + rho * _log(cap), _LOG_ZERO)
             parts.append(
-                (capped, jnp.where(wanted, log_share - rho * _log(price), -1e6) / (1 - rho))
+                (
+                    capped,
+                    jnp.where(wanted, log_share - rho * _log(price), _LOG_UNWANTED) / (1 - rho),
+                )
             )
 
         def condition(t: Scalar) -> tuple[Scalar, Scalar]:
@@ -94,8 +106,9 @@ class CES(Divisible):
 
         # The start puts the most wanted good at its cap. One step is exact if no cap binds.
         start = functools.reduce(jnp.minimum, [(capped - free).min() for capped, free in parts])
-        t = _root(condition, jnp.minimum(start / rho, 1e4) - 1e-2, 1 - rho, 1 - degree)
-        wish = jnp.exp(jnp.where(shares > 0, t + (_log(shares) - _log(prices)) / (1 - rho), -1e4))
+        t = _root(condition, jnp.minimum(start / rho, -_LOG_ZERO) - _UNDER_CAP, 1 - rho, 1 - degree)
+        log_wish = t + (_log(shares) - _log(prices)) / (1 - rho)
+        wish = jnp.exp(jnp.where(shares > 0, jnp.minimum(log_wish, _LOG_HUGE), _LOG_ZERO))
         return jnp.where(wish < upper, wish, upper)
 
 
@@ -139,12 +152,13 @@ class CobbDouglas(Divisible):
         wish = _root(condition, start, 1 - exponents.sum(), jnp.ones_like(start)) + lean
         # Without one of the goods that she needs, the rest are worth nothing.
         buys = (exponents > 0) & jnp.all((upper > 0) | (exponents == 0))
-        return jnp.where(buys, jnp.where(wish < cap, jnp.exp(wish), upper), 0).clip(max=upper)
+        amount = jnp.exp(jnp.minimum(wish, _LOG_HUGE))
+        return jnp.where(buys, jnp.where(wish < cap, amount, upper), 0).clip(max=upper)
 
 
 def _by_good(*columns: Float[Array, " goods"]) -> list[tuple[Array, ...]]:
     """A few goods one by one, so that sums over them vectorize across buyers; many, all at once."""
-    return list(zip(*columns, strict=True)) if len(columns[0]) <= 12 else [columns]
+    return list(zip(*columns, strict=True)) if len(columns[0]) <= _FEW_GOODS else [columns]
 
 
 def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -160,8 +174,22 @@ def _power(x: Float[Array, "*shape"], exponent: Float[Array, "*#shape"]) -> Floa
 def _root(
     function: Callable[[Scalar], tuple[Scalar, Scalar]], start: Scalar, one: Scalar, other: Scalar
 ) -> Scalar:
-    """The root of a function whose slope lies between two positive numbers, by guarded Newton."""
-    tolerance = float(jnp.finfo(start.dtype).eps) ** (2 / 3)
+    """The root of a function whose slope lies between two positive numbers.
+
+    Its derivative comes from the equation that it solves, and not from the steps.
+    """
+    return lax.custom_root(
+        lambda t: function(t)[0],
+        start,
+        lambda _, start: _newton(function, start, one, other),
+        lambda linear, height: height / linear(jnp.ones_like(height)),
+    )
+
+
+def _newton(
+    function: Callable[[Scalar], tuple[Scalar, Scalar]], start: Scalar, one: Scalar, other: Scalar
+) -> Scalar:
+    tolerance = float(jnp.finfo(start.dtype).eps) ** _DIGITS
 
     def plain(state: Any) -> Any:
         t, _, count = state
@@ -185,9 +213,13 @@ def _root(
 
     def unsettled(most: int, state: Any) -> Array:
         t, moved, count = state[:3]
-        return (moved > tolerance * (1 + jnp.abs(t) / 64)) & (count < most)
+        return (moved > tolerance * (1 + jnp.abs(t) / _LARGE_ROOT)) & (count < most)
 
     wide = jnp.full_like(start, jnp.inf)
-    state = lax.while_loop(functools.partial(unsettled, 8), plain, (start, wide, jnp.int32(0)))
+    state = lax.while_loop(
+        functools.partial(unsettled, _PLAIN_STEPS), plain, (start, wide, jnp.int32(0))
+    )
     # Kinks where a cap starts to bind can make Newton's method cycle. Bisection ends that.
-    return lax.while_loop(functools.partial(unsettled, 200), guarded, (*state, -wide, wide))[0]
+    return lax.while_loop(
+        functools.partial(unsettled, _GUARDED_STEPS), guarded, (*state, -wide, wide)
+    )[0]

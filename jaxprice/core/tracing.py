@@ -22,6 +22,18 @@ def numpy_for(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def namespace(array: Any) -> Any:
+    """`jax.numpy` for a JAX array, known or traced, and otherwise NumPy."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """Copies, because JAX remembers a NumPy array's precision by identity, even if x64 changes."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(np.array(leaf)) if isinstance(leaf, np.ndarray) else leaf, tree
+    )
+
+
 def as_numpy(tree: PyTree) -> PyTree:
     """Known numbers as NumPy arrays. Under `jit`, arithmetic on a known JAX array is traced."""
 

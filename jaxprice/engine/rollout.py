@@ -1,10 +1,7 @@
 """One whole run as a pure function."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
@@ -13,7 +10,7 @@ from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
-from jaxprice.core.tracing import as_numpy
+from jaxprice.core.tracing import as_jax, as_numpy
 from jaxprice.engine import loop
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.stock import usable_stock
@@ -71,7 +68,7 @@ def rollout(
     plan = make_plan(driven, rounds, cohort, usable_stock(market.terms, rounds) if stock else None)
     job = make_job(market, driven, plan, draws.streams_of(key))
     rounds, origin = int(job.plan.rounds), job.terms.origin
-    job = jax.tree.map(_on_device, job)
+    job = as_jax(job)
     block = loop.begin(job, jnp.zeros(1, jnp.uint32), books=True)
     block, visits = loop.play(job, block, -(-rounds // job.plan.cohort), trace=trace)
     run, policy = jax.tree.map(lambda leaf: leaf[0], (block.runs, loop.recommendations(job, block)))
@@ -90,8 +87,3 @@ def rollout(
         sold=run.books.sold.high,
         trace=history,
     )
-
-
-def _on_device(leaf: Any) -> Any:
-    """A copy. JAX remembers a NumPy array's precision by its identity, even after x64 changes."""
-    return jnp.asarray(np.array(leaf)) if isinstance(leaf, np.ndarray) else leaf

@@ -14,6 +14,10 @@ from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Optimum, optimum, utilities
 
+_ROUNDING = 1e-9  # A load this close to 1 is 1.
+_SHORT = 1e-4  # Demand this far under a target, as a share, is not the solver's error.
+_TIED = 1e-2  # Prices that miss the target by this share have left buyers tied.
+
 
 def bundle_value(market: Market, bundle: Any) -> float:
     """VAL: the most value that buyers can get from a mean purchase of at most `bundle`."""
@@ -47,7 +51,7 @@ def require_inducible(
 
 def _fault(market: Market, target: Float[np.ndarray, " goods"], noise: Noise) -> str | None:
     bundles, goods = market.terms.bundles, market.goods
-    if market.terms.unit_demand and target.sum() >= 1 - 1e-9:
+    if market.terms.unit_demand and target.sum() >= 1 - _ROUNDING:
         return (
             f"it sums to {target.sum():g}, but a buyer takes one unit at most, and under price "
             "noise some take nothing. Give shares that sum to less than 1."
@@ -57,13 +61,13 @@ def _fault(market: Market, target: Float[np.ndarray, " goods"], noise: Noise) ->
         return (
             f'one buyer can take at most {bundles.upper[good]:g} of "{goods[good]}". Ask for less.'
         )
-    if bundles.load(target) > 1 + 1e-9:
+    if bundles.load(target) > 1 + _ROUNDING:
         return f"it lies outside the {type(bundles).__name__.lower()} of bundles. Ask for less."
     if noise == "gumbel":
         return None
     best = _program(market, target)
     # Costs play no part, so a good that the best allocation leaves over is one that is free.
-    if (short := np.flatnonzero(best.demand < target * (1 - 1e-4))).size:
+    if (short := np.flatnonzero(best.demand < target * (1 - _SHORT))).size:
         good = short[0]
         return (
             f'even at a price of 0, buyers take only {best.demand[good]:.4g} of "{goods[good]}" '
@@ -71,7 +75,7 @@ def _fault(market: Market, target: Float[np.ndarray, " goods"], noise: Noise) ->
         )
     if noise == "none":
         demand = evaluate(market.with_terms(market.cost, target), best.prices).demand
-        if np.abs(demand - target).max() > 1e-2 * target.max():
+        if np.abs(demand - target).max() > _TIED * target.max():
             mend = (
                 "Add price noise." if market.terms.unit_demand else "Make values strictly concave."
             )

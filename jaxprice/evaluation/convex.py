@@ -6,9 +6,16 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.errors import ConvergenceError
-from jaxprice.evaluation.dual_solver import Vector, descend, locate, miss, polish
+from jaxprice.evaluation.dual_solver import MISS, SLACK, Vector, descend, locate, miss, polish
 
-_GAP = 1e-8
+_GAP = 1e-8  # The duality gap to prove, as a share of the optimum.
+_LOTTERY_GAP = 10 * _GAP  # The same for a lottery, which a linear program finds less precisely.
+# Shares of the welfare with no supply limit that are rounding: in one response, and in a lottery.
+_ROUNDING, _LOTTERY_ROUNDING = 1e-14, 1e-12
+_LEAST_RENT = 1e-3  # Of the welfare. It gives a scale to a good with no cost and no margin.
+_FEASIBLE = 1e-10  # The tightest tolerance that HiGHS takes.
+_CUTS, _CUTS_PER_GOOD = 200, 50  # Past this budget the valuation is unlikely to be concave.
+_STEADY = 0.8  # Cuts are also made this near the best point, which keeps the method steady.
 Solution = tuple[Float[np.ndarray, "types goods"], Vector, float, float]
 
 
@@ -18,7 +25,7 @@ class _Dual:
     def __init__(self, market: Market) -> None:
         self.market, self.offered = market, market.supply > 0
         self.oracle = Oracle(market.buyers, market.terms.bundles)
-        self.supply = np.minimum(market.supply, 2 * market.terms.bundles.upper)[self.offered]
+        self.supply = np.minimum(market.supply, SLACK * market.terms.bundles.upper)[self.offered]
         self.points: list[tuple[Vector, float, Vector]] = []
 
     def allocation(self, margins: Vector) -> tuple[Float[np.ndarray, "types goods"], np.ndarray]:
@@ -45,7 +52,7 @@ def solve(market: Market) -> Solution:
     unlimited, demand = dual(margins)
     if np.any(demand > supply) and unlimited > 0:
         margins = locate(dual, supply, unlimited / supply)
-        rent = 1e-3 * dual.bound(min(dual.points, key=dual.bound)) / supply
+        rent = _LEAST_RENT * dual.bound(min(dual.points, key=dual.bound)) / supply
         scale = np.maximum(market.cost[dual.offered] + margins, rent)
         margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
         demand = dual(margins)[1]
@@ -54,7 +61,10 @@ def solve(market: Market) -> Solution:
     shrink = 1 / max((demand / supply).max(initial=0), 1)
     mix = {len(dual.points) - 1: shrink}
     welfare *= shrink
-    if bound - welfare > _GAP * bound + 1e-14 * unlimited or miss(margins, demand, supply) > 1e-6:
+    if (
+        bound - welfare > _GAP * bound + _ROUNDING * unlimited
+        or miss(margins, demand, supply) > MISS
+    ):
         mix, welfare = _cutting_planes(dual, unlimited)
         best = min(dual.points, key=dual.bound)
         margins, bound = best[0], dual.bound(best)
@@ -70,8 +80,8 @@ def _cutting_planes(dual: _Dual, unlimited: float) -> tuple[dict[int, float], fl
     """The best lottery over the responses seen. Tied buyers need one: no single price will do."""
     from scipy.optimize import linprog
 
-    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    for _ in range(200 + 50 * len(dual.supply)):
+    tight = {"primal_feasibility_tolerance": _FEASIBLE, "dual_feasibility_tolerance": _FEASIBLE}
+    for _ in range(_CUTS + _CUTS_PER_GOOD * len(dual.supply)):
         best = min(dual.points, key=dual.bound)
         bound = max(dual.bound(best), 1e-300)
         welfare = np.array([point[1] for point in dual.points]) / bound
@@ -79,13 +89,13 @@ def _cutting_planes(dual: _Dual, unlimited: float) -> tuple[dict[int, float], fl
         found = linprog(-welfare, use, np.ones(len(use)), options=tight)
         if not found.success:
             break
-        if (1 + found.fun) * bound <= 10 * _GAP * bound + 1e-12 * unlimited:
+        if (1 + found.fun) * bound <= _LOTTERY_GAP * bound + _LOTTERY_ROUNDING * unlimited:
             shares = np.maximum(found.x, 0) / max((use @ np.maximum(found.x, 0)).max(), 1)
             used = {int(index): shares[index] for index in np.flatnonzero(shares)}
             return used or {0: 0.0}, shares @ welfare * bound
         margins = np.maximum(-found.ineqlin.marginals[:-1], 0) * bound / dual.supply
         dual(margins)
-        dual(0.2 * margins + 0.8 * best[0])  # Staying near the best point keeps the method steady.
+        dual((1 - _STEADY) * margins + _STEADY * best[0])
     raise ConvergenceError(
         "The optimum could not be proved to seven digits. Check that the valuation is concave, or "
         "smooth its kinks."

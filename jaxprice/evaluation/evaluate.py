@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.policy import Policy, checked
-from jaxprice.core.tracing import require_concrete
+from jaxprice.core.tracing import numpy_for, require_concrete
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.shares import shares
 
@@ -57,7 +57,11 @@ def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, 
     require_market(market)
     policy = checked(policy, market.terms)
     market.require_noise_fits(policy.noise)
-    prices = np.where(market.supply > 0, policy.prices, np.inf).reshape(-1, len(market.goods))
+    xp, prices = (
+        numpy_for(market.supply, policy.prices),
+        policy.prices.reshape(-1, len(market.goods)),
+    )
+    prices = xp.where(xp.asarray(market.supply)[None] > 0, prices, np.inf)
     return policy.replace(prices=prices, eta=policy.eta.reshape(-1)), policy.eta.shape
 
 
@@ -143,13 +147,14 @@ def _unit_demand(market: Market, policies: Policy) -> _Moments:
             utility = (table[None] - prices[:, None]).reshape(-1, goods)
             per_row = (np.repeat(column, len(table)) for column in (eta, magnitude))
             row, good, chance = shares(buyers, policies.noise, utility, *per_row)
-            which, kind = np.divmod(row, len(table))
-            gain = chance * (table[kind, good] - cost[good])
+            which = row // len(table)
+            kind = row - which * len(table)
+            gain = chance * (table.ravel().take(kind * goods + good) - cost.take(good))
             each = np.bincount(row, gain, len(utility)).reshape(len(eta), -1)
             share = weights[start : start + rows]
             welfare[some] += (each * share).sum(1)
             square[some] += (each**2 * share).sum(1)
-            mass = chance * share[kind]
+            mass = chance * share.take(kind)
             demand[some] += np.bincount(which * goods + good, mass, prices.size).reshape(-1, goods)
 
     if 0 < len(welfare) <= group:  # Starting a thread would take longer than the one pass.

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+TAIL = 0.025  # The chance beyond each end of a 95% interval.
+
 Margin: TypeAlias = Any
 """The 95% error that all runs share, from a sample of buyers: a size, or a tuple (below, above)."""
 
@@ -52,7 +54,7 @@ def from_moments(
 
     if runs < 2:
         return Interval(mean, None, None)
-    half = stdtrit(runs - 1, 0.975) * deviation / np.sqrt(runs)
+    half = stdtrit(runs - 1, 1 - TAIL) * deviation / np.sqrt(runs)
     return Interval(mean, mean - half, mean + half)
 
 

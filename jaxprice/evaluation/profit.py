@@ -7,6 +7,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.core.errors import InputError
 
 _MEND = "Maximize welfare instead."
+_ALIKE = 1e-6  # Degrees, or a purchase and its cap, this close differ by a solver's error alone.
 
 
 def degree_of(market: Market) -> float:
@@ -22,7 +23,7 @@ def degree_of(market: Market) -> float:
     whole, half, sixteenth = np.split(gains[(market.buyers.weights > 0) & gains.any(1)], 3, axis=1)
     with np.errstate(all="ignore"):
         degrees = np.log2([whole / half, (whole / sixteenth) ** 0.25])
-    if not (degrees.size and np.ptp(degrees) < 1e-6 and 0 < degrees.mean() < 1 - 1e-6):
+    if not (degrees.size and np.ptp(degrees) < _ALIKE and 0 < degrees.mean() < 1 - _ALIKE):
         raise InputError(
             "Profit needs every valuation to be homogeneous of one degree below 1, as CES with one "
             f"degree or Cobb-Douglas with equal sums of exponents are. These are not. {_MEND}"
@@ -34,7 +35,7 @@ def require_no_cap_binds(market: Market, allocation: Float[np.ndarray, "types go
     """A buyer at a cap pays less than the degree times her value, and the reduction fails."""
     bundles = market.terms.bundles
     use = np.maximum((allocation / bundles.upper).max(1), bundles.load(allocation))
-    if (capped := np.flatnonzero((use > 1 - 1e-6) & (market.buyers.weights > 0))).size:
+    if (capped := np.flatnonzero((use > 1 - _ALIKE) & (market.buyers.weights > 0))).size:
         raise InputError(
             f"Profit cannot be maximized here: buyer type {capped[0] + 1} reaches the cap on what "
             "one buyer can take at the solution. Raise the cap, or maximize welfare instead."

@@ -16,18 +16,21 @@ from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
 from jaxprice.core.policy import Policy
 from jaxprice.evaluation.evaluate import Evaluation, evaluate, excess, flattened, moments, summed
-from jaxprice.evaluation.intervals import Margin
+from jaxprice.evaluation.intervals import TAIL, Margin
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Objective, Optimum, optimum, utilities
 from jaxprice.evaluation.profit import degree_of
 from jaxprice.evaluation.shares import REACH
 
-_BATCHES = 32
+_BATCHES = 32  # Enough for their spread to be known to about an eighth.
 AHEAD = 8  # Buyers sampled for each one that a run met: they add an eighth to its variance.
 # The most buyers, in multiples of the law's `sample`, by whether they have unit demand.
 _GROWTH = {True: 1024, False: 64}
 _LARGEST = 2**31  # Buyers are numbered in 32 bits.
 _CELLS = 2**18  # Buyers times goods in one piece: few enough to stay in cache.
+_LEAST_PIECE = 4096  # Buyers. With fewer, the calls would cost more than the work.
+_PILOT = 4  # Fixed samples that prices are fitted to, where the optimum is cheap: unit demand.
+_NEAR_TIE = 1e-9  # Of the prices. It is far wider than any tie that a buyer sees.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +99,7 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
         return Best(rough, np.full(_BATCHES, getattr(rough, objective)))
     degree = degree_of(market) if objective == "profit" else 1.0
     cost, fixed = market.cost / degree, len(market.buyers.weights)
-    fitted = min(size, 4 * fixed if market.terms.unit_demand else fixed)
+    fitted = min(size, _PILOT * fixed if market.terms.unit_demand else fixed)
     pilot = _drawn(market, seed, 0, fitted)
     found = optimum(pilot, objective=objective)
 
@@ -163,7 +166,7 @@ def excess_margin(
     """
     from scipy.special import stdtrit
 
-    reach = stdtrit(_BATCHES - 1, 1 - 0.025 / len(supply)) * error
+    reach = stdtrit(_BATCHES - 1, 1 - TAIL / len(supply)) * error
     low, middle, high = (excess(demand + side * reach, supply).mean() for side in (-1, 0, 1))
     return middle - low, high - middle
 
@@ -185,7 +188,7 @@ def _pieces(
     market: Market, size: int, seed: int, only: int | None = None
 ) -> Iterator[tuple[int, float, Market]]:
     """The batch of each piece of the sample, its share of that batch, and its buyers."""
-    each, step = size // _BATCHES, max(_CELLS // len(market.goods), 4096)
+    each, step = size // _BATCHES, max(_CELLS // len(market.goods), _LEAST_PIECE)
     for batch in range(_BATCHES) if only is None else [only]:
         for first in range(0, each, step):
             count = min(step, each - first)
@@ -197,7 +200,9 @@ def _merged(market: Market, policies: Policy) -> Market:
     values = np.fmax(np.ascontiguousarray(market.buyers.values.T), -np.inf)
     lowest, highest = policies.prices.min(0)[:, None], policies.prices.max(0)[:, None]
     # The last term keeps near ties apart, for the buyer's own rule to break.
-    reach = REACH * policies.eta.max() + 1e-9 * np.abs(lowest[np.isfinite(lowest)]).max(initial=0)
+    reach = REACH * policies.eta.max() + _NEAR_TIE * np.abs(lowest[np.isfinite(lowest)]).max(
+        initial=0
+    )
     assured = (values - highest).max(0, initial=0)
     open_to = values - lowest >= assured - reach
     options = open_to.sum(0, dtype=np.int32) + (assured <= reach)
@@ -219,4 +224,4 @@ def _standard_error(batches: Float[np.ndarray, " batches"]) -> float:
 def _half_width(batches: Float[np.ndarray, " batches"]) -> float:
     from scipy.special import stdtrit
 
-    return stdtrit(len(batches) - 1, 0.975) * _standard_error(batches)
+    return stdtrit(len(batches) - 1, 1 - TAIL) * _standard_error(batches)

@@ -1,4 +1,8 @@
-"""The exact chance that a unit-demand buyer takes each good, under each kind of noise."""
+"""The exact chance that a unit-demand buyer takes each good, under each kind of noise.
+
+`chances` and `premium` take NumPy or JAX arrays. Goods lie along the first axis, because a short
+last axis is slow to reduce.
+"""
 
 import functools
 
@@ -7,10 +11,64 @@ from jaxtyping import Float, Int
 
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
 from jaxprice.core.policy import Noise
+from jaxprice.core.record import AnyArray
+from jaxprice.core.tracing import namespace
 
 REACH = 36.0  # A good this many etas behind the best one wins less often than float64 can tell.
+_NEVER = 800.0  # exp(-800) is 0 in float64. Unlike infinity, it leaves derivatives finite.
+_FEW_GOODS = 16  # Under this many, NumPy is faster column by column than along the rows.
 
 Entries = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
+ByGood = Float[AnyArray, "goods rows"]
+ByRow = Float[AnyArray, "*#rows"]
+
+
+def chances(buyers: UnitDemand, noise: Noise, utility: ByGood, width: ByRow) -> ByGood:
+    """Each row's chance of taking each good. A utility of -inf means never.
+
+    `width` is eta, or without noise the distance within which two utilities are tied.
+    """
+    if noise == "none":
+        return _noiseless(buyers, utility, width)
+    if noise == "gumbel":
+        return softmax(utility, width)[1]
+    # With utilities u_1 >= u_2 >= ... in etas, and S(z) the sum of max(u_k - z, 0), the good of
+    # rank j is bought with chance: the sum over m >= j of (exp(-S(u_m)) - exp(-S(u_(m+1)))) / m.
+    xp, (order, rank, height, rise) = namespace(utility), _ladder(utility, width)
+    terms = xp.exp(-height) * -xp.expm1(-rise) / rank
+    if order is None:
+        return terms
+    by_rank = terms[::-1].cumsum(0)[::-1]
+    if xp is not np:
+        return xp.put_along_axis(by_rank, order, by_rank, 0, inplace=False)
+    np.put_along_axis(terms, order, by_rank, 0)
+    return terms
+
+
+def premium(noise: Noise, utility: ByGood, eta: ByRow) -> ByRow:
+    """The mean noise in the price that each row pays, before Convert's shift."""
+    xp = namespace(utility)
+    if noise == "none":
+        return xp.zeros_like(utility[0])
+    if noise == "gumbel":
+        # She picks goods whose noise is low, which gains her eta times the entropy of her choice.
+        gain, each = softmax(utility, eta)
+        top = utility.max(0, initial=0)
+        behind = xp.where(each > 0, top[None] - utility, 0)
+        return top - gain - (each * behind).sum(0) - top * xp.exp(-_in_units(gain, eta))
+    # It is eta times the integral of S(z) exp(-S(z)) over z > 0, and S is linear between rungs.
+    _, rank, height, rise = _ladder(utility, eta)
+    pieces = xp.exp(-height) * ((1 + height) * -xp.expm1(-rise) - rise * xp.exp(-rise))
+    return eta * (pieces / rank).sum(0)
+
+
+def softmax(utility: ByGood, scale: ByRow) -> tuple[ByRow, ByGood]:
+    """Logit choice beside buying nothing: the mean utility, and the chance of each good."""
+    xp, top = namespace(utility), utility.max(0, initial=0)
+    odds = xp.exp(-_in_units(top[None] - utility, scale))
+    # log1p keeps the digits of a market in which hardly anyone buys.
+    others = odds.sum(0) + xp.expm1(-_in_units(top, scale))
+    return top + scale * xp.log1p(others), odds / (1 + others)[None]
 
 
 def shares(
@@ -20,64 +78,54 @@ def shares(
     eta: Float[np.ndarray, " rows"],
     magnitude: Float[np.ndarray, " rows"],
 ) -> Entries:
-    """The row, the good and the chance of each purchase that can happen.
+    """The row, the good and the chance of each purchase that can happen, on the host.
 
-    Few goods are near a buyer's best, so all but the first pass works on those alone. `magnitude`
-    is the size of the prices, which sets how far rounding can part two tied utilities.
+    Few goods are near a buyer's best, so `chances` is asked about those alone. `magnitude` is the
+    size of the prices, which sets how far rounding can part two tied utilities.
     """
-    # NumPy reduces a short last axis slowly.
-    best = functools.reduce(np.maximum, utility.T) if utility.shape[1] < 16 else utility.max(axis=1)
-    if noise == "none":
-        return _noiseless(buyers, utility, best, TIE_TOLERANCE * (magnitude + np.maximum(best, 0)))
+    goods = utility.shape[1]
+    best = functools.reduce(np.maximum, utility.T) if goods < _FEW_GOODS else utility.max(axis=1)
     top = np.maximum(best, 0)
-    cut = top - REACH * eta
-    row, good = _above(utility, np.maximum(cut, 0) if noise == "markup" else cut)
-    behind = (top[row] - utility[row, good]) / eta[row]
-    if noise == "markup":
-        return _markup(row, good, behind, top / eta)
-    odds = np.exp(-behind)
-    return row, good, odds / (np.bincount(row, odds, len(top)) + np.exp(-top / eta))[row]
+    width = TIE_TOLERANCE * (magnitude + top) if noise == "none" else eta
+    cut = top - (width if noise == "none" else REACH * eta)
+    near = np.flatnonzero(utility >= (np.maximum(cut, 0) if noise == "markup" else cut)[:, None])
+    row = near // goods  # Many times faster than divmod.
+    contenders, counts = utility.ravel().take(near), np.bincount(row)
+    starts, chance = counts.cumsum() - counts, np.empty(len(near))
+    for count in np.flatnonzero(np.bincount(counts)[1:]) + 1:
+        rows = np.flatnonzero(counts == count)
+        entries = starts.take(rows) + np.arange(count)[:, None]
+        chance[entries] = chances(buyers, noise, contenders.take(entries), width.take(rows))
+    return row, near - row * goods, chance
 
 
-def _above(
-    utility: Float[np.ndarray, "rows goods"], cut: Float[np.ndarray, " rows"]
-) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-    return np.divmod(np.flatnonzero(utility >= cut[:, None]), utility.shape[1])
-
-
-def _noiseless(
-    buyers: UnitDemand,
-    utility: Float[np.ndarray, "rows goods"],
-    best: Float[np.ndarray, " rows"],
-    tolerance: Float[np.ndarray, " rows"],
-) -> Entries:
+def _noiseless(buyers: UnitDemand, utility: ByGood, tolerance: ByRow) -> ByGood:
+    best = utility.max(0)
     buys = best >= -tolerance if buyers.indifferent == "buys" else best > tolerance
-    row, good = _above(utility, np.where(buys, best - tolerance, np.inf))
+    tied = ((utility >= (best - tolerance)[None]) & buys[None]).astype(utility.dtype)
+    if len(tied) == 1:
+        return tied
     if buyers.ties == "random":
-        return row, good, 1 / np.bincount(row)[row]
-    edges = np.diff(row, prepend=-1) if buyers.ties == "first" else np.diff(row, append=-1)
-    return row, good, (edges != 0).astype(float)
+        return tied / tied.sum(0, keepdims=True).clip(min=1)
+    place = tied.cumsum(0) if buyers.ties == "first" else tied[::-1].cumsum(0)[::-1]
+    return namespace(utility).where(place == 1, tied, 0)
 
 
-def _markup(
-    row: Int[np.ndarray, " n"],
-    good: Int[np.ndarray, " n"],
-    behind: Float[np.ndarray, " n"],
-    outside: Float[np.ndarray, " rows"],
-) -> Entries:
-    """With utilities u_1 >= u_2 >= ... in etas, and F(z) = exp(-sum of max(u_k - z, 0)), the good
-    of rank j is bought with chance sum over m >= j of (F(u_m) - F(u_(m+1))) / m.
-    """
-    order = np.argsort(row * (2 * REACH) + np.minimum(behind, 1.5 * REACH), kind="stable")
-    good, behind = good[order], behind[order]
-    counts = np.bincount(row, minlength=len(outside))
-    last = (np.cumsum(counts) - 1)[row]
-    first = last + 1 - counts[row]
-    index = np.arange(len(row))
-    rank = index - first + 1
-    running = np.cumsum(behind)
-    ahead = running - (running - behind)[first]
-    following = np.where(index == last, outside[row], np.roll(behind, -1))
-    terms = (np.exp(ahead - rank * behind) - np.exp(ahead - rank * following)) / rank
-    running = np.cumsum(terms)
-    return row, good, np.maximum(running[last] - running + terms, 0)
+def _ladder(utility: ByGood, eta: ByRow) -> tuple[AnyArray | None, AnyArray, ByGood, ByGood]:
+    """The goods from best to worst, their ranks m, S(u_m), and how S rises to the next or to 0."""
+    xp = namespace(utility)
+    rungs, rank = xp.where(utility > 0, utility, 0), xp.arange(1.0, len(utility) + 1)[:, None]
+    if len(rungs) == 1:
+        return None, rank, xp.zeros_like(rungs), _in_units(rungs, eta)
+    order = (-rungs).argsort(0)
+    rungs, zero = xp.take_along_axis(rungs, order, 0), xp.zeros_like(rungs[:1])
+    rise = rank * _in_units(rungs - xp.concatenate([rungs[1:], zero]), eta)
+    return order, rank, xp.concatenate([zero, rise[:-1].cumsum(0)]), rise
+
+
+def _in_units(distance: AnyArray, unit: ByRow) -> AnyArray:
+    if (xp := namespace(distance)) is np:
+        return distance / unit
+    unit = xp.broadcast_to(unit, distance.shape)
+    far = distance > _NEVER * unit
+    return xp.where(far, _NEVER, xp.where(far, 0, distance) / unit)

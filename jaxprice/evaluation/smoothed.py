@@ -6,9 +6,12 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise
-from jaxprice.evaluation.dual_solver import Vector, descend, miss, polish
-from jaxprice.evaluation.logit import LogitRows
+from jaxprice.evaluation.dual_solver import MISS, SLACK, Vector, descend, miss, polish
+from jaxprice.evaluation.logit import LOG_STEPS, LogitRows
 from jaxprice.evaluation.shares import shares
+
+_ATTEMPTS = 4  # Each starts the solvers afresh from where the last one ended.
+_LEAST_RATIO = 1e-9  # Of demand to supply, so that a good which nobody buys takes a finite step.
 
 
 def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) -> Vector:
@@ -17,7 +20,7 @@ def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) ->
     gains = np.nan_to_num(market.buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)[
         :, offered
     ]
-    supply, etas = np.minimum(market.supply[offered], 2), np.full(len(gains), eta)
+    supply, etas = np.minimum(market.supply[offered], SLACK), np.full(len(gains), eta)
 
     def chances(margins: Vector) -> Float[np.ndarray, "types offered"]:
         row, good, chance = shares(market.buyers, noise, gains - margins, etas, etas)
@@ -46,17 +49,17 @@ def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) ->
     margins, scale = start[offered], eta * np.sqrt(supply.max() / supply)
     # Utility is counted from the start, so that its changes are not lost beside its size.
     level = (gains - margins).max(1, initial=0) + margins @ supply - eta
-    for _ in range(4):
+    for _ in range(_ATTEMPTS):
         margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
         judge = dual
         if rows is not None and rows.covers(np.array([eta])).all():
             # The sample's answer is only a start. Steps on log demand find goods that it lacks.
             judge, unit = by_formula, max(rows.scale, eta)
-            for _ in range(8):
-                ratio = np.maximum(judge(margins)[1] / supply, 1e-9)
+            for _ in range(LOG_STEPS):
+                ratio = np.maximum(judge(margins)[1] / supply, _LEAST_RATIO)
                 margins = np.maximum(margins + unit * np.log(ratio), 0)
             margins = polish(judge, supply, margins, np.full_like(supply, unit))
-        if miss(margins, judge(margins)[1], supply) <= 1e-6:
+        if miss(margins, judge(margins)[1], supply) <= MISS:
             every[offered] = margins
             return every
     raise ConvergenceError(f"The smoothed optimum did not converge at eta {eta:g}. Raise eta.")

@@ -1,0 +1,129 @@
+"""The expected outcome of a policy, as a pure function that JAX can transform."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxprice.buyers.divisible import Divisible
+from jaxprice.buyers.market import Market
+from jaxprice.buyers.oracle import purchases
+from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
+from jaxprice.core.policy import Policy
+from jaxprice.core.record import Record
+from jaxprice.core.tracing import as_jax, is_traced
+from jaxprice.evaluation.evaluate import flattened
+from jaxprice.evaluation.logit import LOUDEST, LogitRows
+from jaxprice.evaluation.race import grid_points
+from jaxprice.evaluation.shares import chances, premium, softmax
+
+# Two utilities are each a rounded value less a rounded price, so ties part by a few roundings.
+_TIE_ROUNDINGS = 4
+# The grid for logit buyers has a fixed size. With a traced markup it serves this many scales.
+_LOUDEST_TRACED = 32.0
+
+_Means = tuple[Float[Array, ""], Float[Array, " goods"], Float[Array, ""]]
+"""Welfare, demand, and the noise in the prices paid before Convert's shift."""
+
+
+class Outcome(Record):
+    """What a policy does, per arriving buyer. Leading axes are the policy's."""
+
+    welfare: Float[Array, "*batch"]
+    """The value of what is bought, less its cost."""
+    profit: Float[Array, "*batch"]
+    """What buyers pay, price noise included, less the cost."""
+    demand: Float[Array, "*batch goods"]
+    """The mean purchase."""
+
+
+def expected(market: Market, policy: Policy | Any) -> Outcome:
+    """The exact mean outcome of a policy, of a batch of policies, or of bare prices.
+
+    This is `evaluate` in pure JAX, for use under `jit`, `vmap` and `grad`. It is differentiable in
+    the policy and in the market's numbers. Without price noise, a table of unit-demand buyers has a
+    demand that moves in jumps, and so a gradient of 0. Compiled code cannot raise, so a purchase
+    that the solver cannot find gives NaN.
+    """
+    flat, batch = flattened(market, policy)
+    one = functools.partial(_outcome, as_jax(market), _loudest(market, flat))
+    if not batch:  # Under `vmap`, both sides of a branch would run.
+        return one(as_jax(flat.replace(prices=flat.prices[0], eta=flat.eta.reshape(()))))
+    found = jax.vmap(one)(as_jax(flat))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
+
+
+def _outcome(market: Market, loudest: float | None, policy: Policy) -> Outcome:
+    if isinstance(market.buyers, Divisible):
+        welfare, demand, noise = _divisible(market, market.buyers, policy)
+    elif (rows := LogitRows.of(market)) is not None:
+        welfare, demand, noise = _logit(market, rows, loudest, policy)
+    else:
+        welfare, demand, noise = _unit_demand(market, policy)
+    if policy.noise == "gumbel":
+        # Convert's shift is the best utility at values of 0. Whenever it is positive, she buys.
+        noise += softmax(-policy.prices[:, None], policy.eta)[0][0]
+    margins = jnp.where(jnp.isfinite(policy.prices), policy.prices - market.cost, 0)
+    return Outcome(welfare, _dot(margins, demand) + noise, demand)
+
+
+def _divisible(market: Market, buyers: Divisible, policy: Policy) -> _Means:
+    bought, worth = purchases(buyers, market.terms.bundles, policy.prices)
+    demand = _dot(buyers.weights, bought)
+    return _dot(buyers.weights, worth) - _dot(market.cost, demand), demand, jnp.zeros(())
+
+
+def _unit_demand(market: Market, policy: Policy) -> _Means:
+    buyers, prices = market.buyers, policy.prices
+    assert isinstance(buyers, UnitDemand)
+    values, blank = buyers.values.T, jnp.isnan(buyers.values.T)
+    utility = jnp.where(blank, -jnp.inf, values - prices[:, None])
+    width = _tie_width(utility, prices) if policy.noise == "none" else policy.eta
+    taken = chances(buyers, policy.noise, utility, width)
+    gains = jnp.where(blank, 0, values - market.cost[:, None])
+    each = (taken * gains).sum(0), taken.T, premium(policy.noise, utility, policy.eta)
+    return _mean(buyers.weights, each)
+
+
+def _tie_width(utility: Float[Array, "goods types"], prices: Float[Array, " goods"]) -> Array:
+    """As on the host, and wider by what this precision loses in the price of her best good."""
+    sizes, top = jnp.where(jnp.isfinite(prices), jnp.abs(prices), 0), utility.max(0, initial=0)
+    rounding = _TIE_ROUNDINGS * float(jnp.finfo(prices.dtype).eps)
+    return TIE_TOLERANCE * (sizes.max() + top) + rounding * (sizes[utility.argmax(0)] + top)
+
+
+def _logit(market: Market, rows: LogitRows, loudest: float | None, policy: Policy) -> _Means:
+    points = grid_points(policy.noise, _LOUDEST_TRACED if loudest is None else loudest)
+
+    def by_formula() -> _Means:
+        found = rows.outcome(
+            policy.prices, policy.noise, policy.eta, market.cost, points=points, paid=True
+        )
+        return _mean(rows.weights, found)
+
+    reach = _LOUDEST_TRACED if loudest is None else LOUDEST
+    if policy.noise != "markup" or not rows.exact or (loudest is not None and loudest < LOUDEST):
+        return by_formula()
+    return lax.cond(
+        policy.eta <= reach * rows.scale, by_formula, lambda: _unit_demand(market, policy)
+    )
+
+
+def _loudest(market: Market, policies: Policy) -> float | None:
+    """The largest eta in units of logit buyers' scale, up to what a grid serves, if it is known."""
+    rows = LogitRows.of(market)
+    if rows is None or is_traced(rows.scale, policies.eta):
+        return None
+    return min(float(np.max(policies.eta, initial=0)) / float(rows.scale), LOUDEST)
+
+
+def _mean(weights: Any, figures: Any) -> _Means:
+    return jax.tree.map(functools.partial(_dot, weights), figures)
+
+
+def _dot(left: Any, right: Any) -> Array:
+    return jnp.dot(left, right, precision="highest")
