@@ -94,6 +94,18 @@ class Market(Record):
         """Units of each good per arriving buyer."""
         return self.terms.supply
 
+    @property
+    def unit_buyers(self) -> UnitDemand:
+        """The buyers, for code that serves unit demand alone."""
+        assert isinstance(self.buyers, UnitDemand)
+        return self.buyers
+
+    @property
+    def divisible_buyers(self) -> Divisible:
+        """The buyers, for code that serves divisible goods alone."""
+        assert isinstance(self.buyers, Divisible)
+        return self.buyers
+
     def with_terms(
         self, cost: Float[np.ndarray, " goods"], supply: Float[np.ndarray, " goods"]
     ) -> Self:

@@ -125,7 +125,7 @@ class UnitDemand(AbstractBuyers):
         self,
         utility: Float[Array, " goods"],
         outside: Float[Array, ""],
-        source: draws.Words,
+        source: draws.Words | None,
     ) -> Float[Array, " goods"]:
         """The purchase, given the utility of each good and of buying nothing."""
         goods = len(utility)
@@ -133,6 +133,7 @@ class UnitDemand(AbstractBuyers):
         if self.ties == "last":
             rank = goods - 1 - rank
         elif self.ties == "random":
+            assert source is not None
             bits = goods.bit_length()
             rank |= (draws.spread(source, goods) >> (bits + 2) << bits).astype(jnp.int32)
         # In this form both reductions vectorize on CPU. A float maximum or argmax does not.

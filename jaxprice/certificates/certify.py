@@ -154,7 +154,7 @@ class _Trial:
                 self.precise, Holdout(policy[0], guess[0], origin), plan, keys, shares=False
             )
             if prices is not None and not market.buyers.sampled:
-                buyers_facing = rounding.facing(market.buyers, prices, policy.noise)
+                buyers_facing = rounding.facing(market.unit_buyers, prices, policy.noise)
                 job = job.replace(stall=job.stall.replace(buyers=buyers_facing))
             own = Own(seller=Holdout(policy[rows].above(-job.terms.origin), guess[rows]))
             return run_blocks(job, ids[rows], [buyers], _read_state, own=own, **settings).last

@@ -51,14 +51,14 @@ def drowned(market: Market, policy: Policy) -> Bool[np.ndarray, " runs"]:
     """The runs whose noise is lost on freshly drawn values, so that their test shows nothing."""
     if policy.noise == "none" or not market.buyers.sampled:
         return np.zeros(len(policy.prices), bool)
-    return policy.eta < _DROWNED * market.buyers.largest_value()
+    return policy.eta < _DROWNED * market.unit_buyers.largest_value()
 
 
 def is_estimated(market: Market) -> bool:
     """Whether a solver finds the purchases, and its error is measured on only some of the types."""
     buyers = market.buyers
     many = buyers.sampled or len(buyers.weights) > _PROBED_TYPES
-    return many and not buyers.is_exact(market.terms.bundles)
+    return many and not market.divisible_buyers.is_exact(market.terms.bundles)
 
 
 def widened(found: Verdict, market: Market, policy: Policy) -> Verdict:
@@ -66,7 +66,7 @@ def widened(found: Verdict, market: Market, policy: Policy) -> Verdict:
     terms, upper = market.terms, market.terms.bundles.upper
     money, offered = _sizes(policy.prices) + terms.cost, np.isfinite(policy.prices)
     if terms.unit_demand:
-        stake = money.max(1) + policy.eta + market.buyers.largest_value()
+        stake = money.max(1) + policy.eta + market.unit_buyers.largest_value()
         blind = drowned(market, policy)
         # A tie may hide one tolerance between two goods, and one more against buying nothing.
         loss, demand = np.where(blind, np.inf, 4 * TIE_TOLERANCE * stake), blind[:, None] * upper
@@ -77,7 +77,7 @@ def widened(found: Verdict, market: Market, policy: Policy) -> Verdict:
         margins = _sizes(policy.prices - terms.cost)
         loss = missed + _QUANTITY * (margins * found.demand_upper).sum(1)
         demand = _QUANTITY * found.demand_upper
-        if not market.buyers.is_exact(terms.bundles):
+        if not market.divisible_buyers.is_exact(terms.bundles):
             distinct, which = np.unique(policy.prices, axis=0, return_inverse=True)
             errors = [_solver_error(oracle, weights, row, upper, worth) for row in distinct]
             demand = demand + np.array(errors)[which.ravel()]
@@ -90,7 +90,7 @@ def widened(found: Verdict, market: Market, policy: Policy) -> Verdict:
 
 def _probed(market: Market) -> tuple[Oracle, Float[np.ndarray, " types"]]:
     """The buyers, or evenly spaced quantiles of them if they are many, and their weights."""
-    buyers, table = market.buyers, market.buyers.population.table()
+    buyers, table = market.divisible_buyers, market.buyers.population.table()
     if len(table.weights) > _PROBED_TYPES:
         rows = table.weights.cumsum().searchsorted((np.arange(_PROBED_TYPES) + 0.5) / _PROBED_TYPES)
         buyers = buyers.replace(population=Table(jax.tree.map(lambda a: a[rows], table.types)))

@@ -24,7 +24,7 @@ class _Dual:
 
     def __init__(self, market: Market) -> None:
         self.market, self.offered = market, market.supply > 0
-        self.oracle = Oracle(market.buyers, market.terms.bundles)
+        self.oracle = Oracle(market.divisible_buyers, market.terms.bundles)
         self.supply = np.minimum(market.supply, SLACK * market.terms.bundles.upper)[self.offered]
         self.points: list[tuple[Vector, float, Vector]] = []
 

@@ -45,9 +45,8 @@ def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
     require_concrete("evaluate", "expected", market, policy)
     flat, batch = flattened(market, policy)
     welfare, square, demand = moments(market, flat)
-    rows, sampled = LogitRows.of(market), market.buyers.sampled
-    if rows is not None and rows.exact:
-        sampled = ~rows.covers(flat.eta)
+    rows = LogitRows.of(market)
+    sampled = ~rows.covers(flat.eta) if rows is not None and rows.exact else market.buyers.sampled
     variance = np.maximum(square - welfare**2, 0) * sampled / len(market.buyers.weights)
     return summed(market, flat, batch, welfare, demand, np.sqrt(variance))
 
@@ -117,7 +116,7 @@ def gap(welfare: Float[np.ndarray, "*batch"], best: float) -> Float[np.ndarray, 
 
 
 def _divisible(market: Market, policies: Policy) -> _Moments:
-    oracle, weights = Oracle(market.buyers, market.terms.bundles), market.buyers.weights
+    oracle, weights = Oracle(market.divisible_buyers, market.terms.bundles), market.buyers.weights
     (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
     for first in range(0, len(welfare), oracle.batch):
         some = slice(first, first + oracle.batch)
@@ -132,7 +131,7 @@ def _divisible(market: Market, policies: Policy) -> _Moments:
 
 
 def _unit_demand(market: Market, policies: Policy) -> _Moments:
-    buyers, cost = market.buyers, market.cost
+    buyers, cost = market.unit_buyers, market.cost
     values = np.where(np.isnan(buyers.values), -np.inf, buyers.values)
     weights, (types, goods) = buyers.weights, values.shape
     rows, group = max(1, _CELLS // goods), max(1, _CELLS // values.size)

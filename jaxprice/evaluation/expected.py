@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import purchases
-from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
+from jaxprice.buyers.unit_demand import TIE_TOLERANCE
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
 from jaxprice.core.tracing import as_jax, is_traced
@@ -78,8 +78,7 @@ def _divisible(market: Market, buyers: Divisible, policy: Policy) -> _Means:
 
 
 def _unit_demand(market: Market, policy: Policy) -> _Means:
-    buyers, prices = market.buyers, policy.prices
-    assert isinstance(buyers, UnitDemand)
+    buyers, prices = market.unit_buyers, policy.prices
     values, blank = buyers.values.T, jnp.isnan(buyers.values.T)
     utility = jnp.where(blank, -jnp.inf, values - prices[:, None])
     width = _tie_width(utility, prices) if policy.noise == "none" else policy.eta

@@ -57,7 +57,7 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
         return _for_logit(market, rows)
     buyers, offered = market.buyers, market.supply > 0
     if market.terms.unit_demand:
-        gains = np.fmax(buyers.values - market.cost, 0) * offered
+        gains = np.fmax(market.unit_buyers.values - market.cost, 0) * offered
         mass, margins, duality_gap = transport(gains, buyers.weights, market.supply)
         allocation = mass / np.where(buyers.weights > 0, buyers.weights, 1)[:, None]
         welfare = float((mass * gains).sum())
@@ -102,9 +102,9 @@ def utilities(market: Market, prices: Float[np.ndarray, " goods"]) -> Float[np.n
         return rows.choices(prices)[0]
     if market.terms.unit_demand:
         # NumPy reduces a short last axis slowly.
-        gains = np.subtract(market.buyers.values.T, prices[:, None], order="C")
+        gains = np.subtract(market.unit_buyers.values.T, prices[:, None], order="C")
         return np.fmax.reduce(gains, axis=0, initial=0.0)
-    bought, worth = Oracle(market.buyers, market.terms.bundles).respond(prices)
+    bought, worth = Oracle(market.divisible_buyers, market.terms.bundles).respond(prices)
     return worth - bought @ np.where(np.isfinite(prices), prices, 0)
 
 
@@ -112,7 +112,7 @@ def _for_logit(market: Market, rows: LogitRows) -> Optimum:
     prices = rows.optimal_prices(market.cost, market.supply)
     utility, chances = rows.choices(prices)
     margins, demand = np.where(market.supply > 0, prices - market.cost, 0), rows.weights @ chances
-    gains = market.buyers.values - prices
+    gains = market.unit_buyers.values - prices
     takes = (gains.argmax(1)[:, None] == np.arange(len(prices))) & (gains >= 0)
     return Optimum(
         goods=market.goods,

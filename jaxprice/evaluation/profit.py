@@ -19,7 +19,7 @@ def degree_of(market: Market) -> float:
     bundles = market.terms.bundles
     points = np.random.default_rng(0).uniform(0.1, 1, (4, len(market.goods))) * bundles.upper
     points /= np.maximum(bundles.load(points), 1)[:, None]
-    gains = market.buyers.gains(np.vstack([points, points / 2, points / 16]))
+    gains = market.divisible_buyers.gains(np.vstack([points, points / 2, points / 16]))
     whole, half, sixteenth = np.split(gains[(market.buyers.weights > 0) & gains.any(1)], 3, axis=1)
     with np.errstate(all="ignore"):
         degrees = np.log2([whole / half, (whole / sixteenth) ** 0.25])

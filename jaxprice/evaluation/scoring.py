@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
+from jaxprice.buyers.sample import Sample
 from jaxprice.core.policy import Policy
 from jaxprice.evaluation.evaluate import Evaluation, evaluate, excess, flattened, moments, summed
 from jaxprice.evaluation.intervals import TAIL, Margin
@@ -180,6 +181,7 @@ def _size(market: Market, wanted: int, allowance: float) -> int:
 
 
 def _drawn(market: Market, seed: int, first: int, count: int) -> Market:
+    assert isinstance(market.buyers.population, Sample)
     population = market.buyers.population.redrawn(seed, first, count)
     return market.replace(buyers=market.buyers.replace(population=population))
 
@@ -197,7 +199,7 @@ def _pieces(
 
 def _merged(market: Market, policies: Policy) -> Market:
     """Make one type of all the buyers who take the same good under every one of the policies."""
-    values = np.fmax(np.ascontiguousarray(market.buyers.values.T), -np.inf)
+    values = np.fmax(np.ascontiguousarray(market.unit_buyers.values.T), -np.inf)
     lowest, highest = policies.prices.min(0)[:, None], policies.prices.max(0)[:, None]
     # The last term keeps near ties apart, for the buyer's own rule to break.
     reach = REACH * policies.eta.max() + _NEAR_TIE * np.abs(lowest[np.isfinite(lowest)]).max(

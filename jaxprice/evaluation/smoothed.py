@@ -17,13 +17,13 @@ _LEAST_RATIO = 1e-9  # Of demand to supply, so that a good which nobody buys tak
 def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) -> Vector:
     """Minimize the dual smoothed by the noise, from the plain optimum."""
     offered, weights = market.supply > 0, market.buyers.weights
-    gains = np.nan_to_num(market.buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)[
+    gains = np.nan_to_num(market.unit_buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)[
         :, offered
     ]
     supply, etas = np.minimum(market.supply[offered], SLACK), np.full(len(gains), eta)
 
     def chances(margins: Vector) -> Float[np.ndarray, "types offered"]:
-        row, good, chance = shares(market.buyers, noise, gains - margins, etas, etas)
+        row, good, chance = shares(market.unit_buyers, noise, gains - margins, etas, etas)
         table = np.zeros_like(gains)
         table[row, good] = chance
         return table

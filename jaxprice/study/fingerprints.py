@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxprice.buyers.market import Market
-from jaxprice.buyers.sample import is_law
+from jaxprice.buyers.sample import Sample, is_law
 from jaxprice.core.draws import is_key
 
 _DEPTH = 24  # Enough for an optax chain in a seller in a wrapper, and short of Python's own limit.
@@ -23,7 +23,7 @@ def fingerprint(market: Market) -> str:
     buyers = market.buyers.replace(population=market.buyers.population.slim())
     rules = [getattr(buyers, name, None) for name in ("ties", "indifferent")]
     kinds = [type(part).__name__ for part in (buyers, market.terms.bundles)]
-    if buyers.sampled:
+    if isinstance(buyers.population, Sample):
         laws = jax.tree.leaves(buyers.population.parts, is_leaf=is_law)
         kinds += [f"{type(law).__name__} {law.sample}" for law in laws if is_law(law)]
     digest = hashlib.sha256(json.dumps([market.goods, rules, kinds]).encode())

@@ -34,5 +34,5 @@ def described(market: Market, horizon: int | None) -> dict[str, Any]:
 
 def _gains(market: Market) -> np.ndarray:
     if market.terms.unit_demand:
-        return np.fmax.reduce(market.buyers.values - market.cost, axis=1, initial=0.0)
+        return np.fmax.reduce(market.unit_buyers.values - market.cost, axis=1, initial=0.0)
     return utilities(market, market.cost)
