@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxprice.buyers.market import Market
@@ -49,7 +50,8 @@ def _contents(value: Any, above: tuple[int, ...]) -> Iterator[Any]:
     if value is None or isinstance(value, str | bytes | int | float):
         yield value.item() if isinstance(value, np.generic) else value
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        keyed = isinstance(value, jax.Array) and is_key(value)
+        array = np.asarray(jax.random.key_data(jnp.asarray(value)) if keyed else value)
         yield array.shape, None if array.dtype.hasobject else array.tobytes()
     elif inspect.isclass(value) or inspect.ismodule(value):
         yield value.__name__

@@ -107,7 +107,9 @@ def crossed(
 def counts(key: str, given: Any, least: int, most: int) -> list[int]:
     """An axis of whole numbers, from one number or several."""
     several = (
-        isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+        isinstance(given, Iterable)
+        and not isinstance(given, str)
+        and getattr(given, "ndim", None) != 0
     )
     points = grid({key: list(given) if several else given})
     found = [checks.count(key, point[key], least=least, most=most) for point in points]
