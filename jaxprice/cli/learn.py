@@ -47,8 +47,8 @@ def learn(
         show(jp.simulate(market, chosen, record=None if plot else 1, **settings), json, plot, log)
     elif plot is not None or log is not None or objective != "welfare":
         raise InputError(
-            "--alpha certifies welfare, and keeps no curve or log. Leave out --plot, --log and "
-            "--objective."
+            "--alpha certifies welfare, draws no curve and keeps no log. Leave out --plot, --log "
+            "and --objective."
         )
     else:
         settings["delta"] = 0.05 if delta is None else delta

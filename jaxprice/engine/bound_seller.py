@@ -18,7 +18,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from jaxprice.core.draws import is_key
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
-from jaxprice.core.record import Record
+from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.staging import Form, split
 from jaxprice.core.terms import Terms
 from jaxprice.sellers.abstract import AbstractSeller, name_of
@@ -44,7 +44,7 @@ class _Layout:
 class Own(Record):
     """What differs between the runs of one job. Leaves have a leading axis of runs."""
 
-    supply: Float[Array, "runs goods"] | None = None
+    supply: Float[AnyArray, "runs goods"] | None = None
     seller: AbstractSeller | None = None
     """Only its `init` is called."""
 

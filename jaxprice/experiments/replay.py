@@ -81,7 +81,7 @@ class Replay:
         _require_same(real_policy(policy, job).prices[0], last_prices[run])
         served = visits.served & (np.arange(len(visits.served)) < rounds)
         prices = np.where(visits.on_shelf, visits.posted + job.terms.origin[None], np.nan)
-        bought = visits.bought[served].astype(np.float64)
+        bought = np.asarray(visits.bought[served], np.float64)
         return PurchaseLog(self.goods, prices[served], bought, job.terms.unit_demand)
 
     def _played(self, run: int) -> tuple[Visit, Policy]:

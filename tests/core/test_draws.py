@@ -27,7 +27,7 @@ def test_the_cipher_is_jaxs_own_bit_for_bit():
 
 def test_all_64_bits_of_a_seed_count():
     keys = [draws.stream_keys(seed) for seed in (0, *(2**bit for bit in range(64)))]
-    assert len({tuple(key) for pair in keys for key in pair}) == 2 * 65
+    assert len({tuple(key) for pair in keys for key in pair}) == len(draws.Stream) * 65
 
 
 def test_uniforms_are_never_0_or_1():

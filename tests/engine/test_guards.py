@@ -11,7 +11,6 @@ from jaxprice.engine import blocks
 from jaxprice.engine.stock import Books
 from jaxprice.experiments.recording import real_policy
 from jaxprice.experiments.sale import Totals
-from jaxprice.experiments.schedule_cost import require_schedule_exists
 from jaxprice.experiments.sell import sale_job
 from tests.helpers import random_market
 
@@ -20,7 +19,7 @@ REFUSALS = {
     "targets has shape": lambda: jp.induce(random_market(), np.zeros((1, 1, 3)) + 0.1, rounds=9),
     "two horizons": lambda: jp.regret(random_market(), horizons=[9, 9]),
     "one number for eta": lambda: real_policy(jp.Policy([[1, 2]], "markup", [[1, 1]]), None),
-    "not strongly concave": lambda: require_schedule_exists(
+    "not strongly concave": lambda: jp.Market.require_schedule_exists(
         Stub(terms=Stub(unit_demand=False), buyers=Stub(strongly_concave=False))
     ),
 }
@@ -42,11 +41,15 @@ def test_a_buyer_whom_the_solver_failed_ends_the_run():
     block = Stub(done=0, runs=Stub(failed=np.array([False, True])))
     program = Stub(steps=1, advance=lambda block, _: (block, None))
     with pytest.raises(jp.ConvergenceError):
-        next(blocks.chunks(program, block, Stub(may_fail=True, plan=Stub(cohort=1, rounds=9)), [9]))
+        next(
+            blocks.chunks(
+                program, block, Stub(stall=Stub(may_fail=True), plan=Stub(cohort=1, rounds=9)), [9]
+            )
+        )
 
 
 def test_a_vast_stock_is_cut_to_what_can_be_counted():
-    market = random_market().with_terms(1, 1e18)
+    market = random_market(supply=1e18)
     assert np.max(sale_job(market, jp.AtCost(), 100, 0, "halt", 1).plan.stock) == 200
 
 

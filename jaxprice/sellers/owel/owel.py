@@ -63,7 +63,7 @@ class _Nested(AbstractSeller):
     eta: Any
     restarts: int = eqx.field(static=True)
     schedule: Schedule | None = eqx.field(static=True)
-    _layers: Layers | None = eqx.field(repr=False)
+    _layers: Layers | None = eqx.field(repr=False, default=None)
 
     def __init__(
         self,
