@@ -17,6 +17,7 @@ from .core.bundles import Simplex as Simplex
 from .core.errors import ConvergenceError as ConvergenceError
 from .core.errors import InputError as InputError
 from .core.policy import Policy as Policy
+from .core.resources import Resources as Resources
 from .core.terms import Terms as Terms
 from .engine.environment import Environment as Environment
 from .engine.rollout import rollout as rollout

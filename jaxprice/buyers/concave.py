@@ -29,6 +29,7 @@ class Concave(Divisible):
         types: An array, or a dict of arrays, with a row for each buyer type; or a distribution.
             `buyer` is one row.
         weights: How often each type arrives. Equal by default.
+        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
         goods: The number of goods, or their names.
         respond: `respond(prices, upper, buyer)` gives her best bundle between 0 and `upper`, if you
             know it. It replaces the solver in a box, and is much faster.
@@ -46,6 +47,7 @@ class Concave(Divisible):
         weights: Any = None,
         *,
         goods: int | Sequence[str],
+        seasons: Any = None,
         respond: Callable[[Array, Array, Any], Array] | None = None,
     ) -> None:
         self.function, self.response = as_pytree(value), as_pytree(respond)
@@ -53,7 +55,7 @@ class Concave(Divisible):
             self.size, self.goods = len(goods), checks.names(goods, len(goods))
         else:
             self.size, self.goods = checks.count("goods", goods, most=limits.GOODS), None
-        self.population = population_of(_checked(types), weights)
+        self.population = population_of(_checked(types), weights, seasons)
         buyer = jax.tree.map(lambda leaf: leaf[0], self.population.table().types)
         try:
             worth = jax.eval_shape(lambda *given: value(*given), np.ones(self.size), buyer)
@@ -116,7 +118,7 @@ class Concave(Divisible):
 def from_own_class(buyers: Any) -> Concave:
     """A user's object with `value`, `types` and `goods`, and perhaps `weights` and `respond`."""
     optional: dict[str, Any] = {
-        name: getattr(buyers, name, None) for name in ("weights", "respond")
+        name: getattr(buyers, name, None) for name in ("weights", "seasons", "respond")
     }
     return Concave(buyers.value, buyers.types, goods=buyers.goods, **optional)
 

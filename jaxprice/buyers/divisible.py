@@ -72,7 +72,7 @@ class Divisible(AbstractBuyers):
 
 
 def parameters(
-    weights: Any, by_good: dict[str, Any], by_buyer: dict[str, Any]
+    weights: Any, seasons: Any, by_good: dict[str, Any], by_buyer: dict[str, Any]
 ) -> tuple[Any, int, tuple[str, ...] | None]:
     """The population, the number of goods and their names, from parameters in any of their forms.
 
@@ -85,7 +85,7 @@ def parameters(
         for name, part in (given | by_buyer).items()
     }
     if any(map(is_law, parts.values())):
-        population = _sampled(parts, weights, first, by_good)
+        population = _sampled(parts, weights, seasons, first, by_good)
         return population, population.table().types[first].shape[1], goods
     if parts[first].ndim != 2 or not parts[first].size:
         raise InputError(
@@ -97,7 +97,7 @@ def parameters(
     full = {
         name: _spread(name, parts[name], shape if name in by_good else shape[:1]) for name in parts
     }
-    return population_of(full, weights), shape[1], goods
+    return population_of(full, weights, seasons), shape[1], goods
 
 
 def require(name: str, numbers: Float[np.ndarray, "types ..."], fits: Any, wanted: str) -> None:
@@ -110,8 +110,10 @@ def require(name: str, numbers: Float[np.ndarray, "types ..."], fits: Any, wante
         )
 
 
-def _sampled(parts: dict[str, Any], weights: Any, first: str, by_good: dict[str, Any]) -> Any:
-    population = population_of(parts, weights)
+def _sampled(
+    parts: dict[str, Any], weights: Any, seasons: Any, first: str, by_good: dict[str, Any]
+) -> Any:
+    population = population_of(parts, weights, seasons)
     shapes = {name: np.shape(part)[1:] for name, part in population.table().types.items()}
     for name, shape in shapes.items():
         allowed = [(), shapes[first]] if name in by_good else [()]

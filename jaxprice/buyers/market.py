@@ -20,6 +20,7 @@ from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, require_noise_fits
 from jaxprice.core.record import Record
+from jaxprice.core.resources import Resources
 from jaxprice.core.terms import Terms
 from jaxprice.core.tracing import is_traced, numpy_for
 
@@ -30,7 +31,9 @@ class Market(Record):
     Args:
         buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave`, or a class of your own.
         cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
-        supply: Units that may be sold per arriving buyer, in the same forms.
+        supply: Units that may be sold per arriving buyer, in the same forms. With `resources`
+            it is optional.
+        resources: Limits that goods share.
         goods: The names of the goods. By default, the columns of the buyers' table.
         bundles: What one buyer of divisible goods can take. By default `Box(1.0)`.
         max_value: The ceiling on a unit's value that the seller is told. By default the largest
@@ -48,7 +51,8 @@ class Market(Record):
         buyers: Any,
         *,
         cost: Any,
-        supply: Any,
+        supply: Any = None,
+        resources: Resources | None = None,
         goods: Sequence[str] | None = None,
         bundles: Bundles | None = None,
         max_value: float | None = None,
@@ -57,27 +61,32 @@ class Market(Record):
         if goods is None:
             named = (list(given.keys()) for given in (cost, supply) if checks.is_named(given))
             goods = buyers.goods or next(named, None)
-        goods, largest = checks.names(goods, buyers.size), None
-        supply, stated = checks.per_good("supply", supply, goods), max_value is not None
+        if goods is None and isinstance(resources, Resources) and resources.goods:
+            goods = resources.goods if len(resources.goods) == buyers.size else None
+        given: dict[str, Any] = {"cost": cost, "supply": supply, "resources": resources}
+        given["goods"] = checks.names(goods, buyers.size)
+        largest, stated = None, max_value is not None
         if isinstance(buyers, UnitDemand):
             max_value = _unit_ceiling(buyers, bundles, max_value)
         else:
-            bundles = Terms(
-                cost=cost, supply=supply, max_value=1, goods=goods, bundles=bundles or Box()
-            ).bundles
+            rough = Terms(**given, max_value=1, bundles=bundles or Box())
+            bundles = rough.bundles
             known = not (buyers.traced or is_traced(bundles))
             if known and isinstance(buyers, Concave):
                 buyers.require_concave(bundles)
             if max_value is None:
                 largest = _best_bundle_value(buyers, bundles, known)
-                max_value = _ceiling(largest, supply, bundles)
+                max_value = _ceiling(largest, rough)
         self._bundle_value = largest
-        terms = Terms(cost=cost, supply=supply, max_value=max_value, goods=goods, bundles=bundles)
+        terms = Terms(**given, max_value=max_value, bundles=bundles)
         self.terms = terms.replace(is_ceiling=_is_ceiling(buyers, terms.max_value, stated))
 
     def __repr__(self) -> str:
         types = f"{'sample' if self.buyers.sampled else 'types'}={len(self.buyers.weights)}"
-        return f"Market({type(self.buyers).__name__}, goods={len(self.goods)}, {types})"
+        resources = f", resources={len(self.resources.names)}" if self.resources else ""
+        seasons = f", seasons={self.seasons}" if self.seasons > 1 else ""
+        kind = type(self.buyers).__name__
+        return f"Market({kind}, goods={len(self.goods)}, {types}{resources}{seasons})"
 
     @property
     def goods(self) -> tuple[str, ...]:
@@ -91,7 +100,7 @@ class Market(Record):
 
     @property
     def supply(self) -> Float[np.ndarray, " goods"]:
-        """Units of each good per arriving buyer."""
+        """Units of each good per arriving buyer. Infinite if goods have no supply of their own."""
         return self.terms.supply
 
     @property
@@ -106,18 +115,56 @@ class Market(Record):
         assert isinstance(self.buyers, Divisible)
         return self.buyers
 
+    @property
+    def resources(self) -> Resources | None:
+        """The limits that goods share, if there are any."""
+        return self.terms.resources
+
+    @property
+    def seasons(self) -> int:
+        """The number of seasons. It is 1 if demand never changes."""
+        return self.buyers.population.season_count
+
+    def season(self, index: int) -> Self:
+        """The unchanging market of one season. They are counted from 0, and -1 is the last."""
+        index = checks.count("The season", index, least=-self.seasons, most=self.seasons - 1)
+        return self.replace(
+            buyers=self.buyers.replace(population=self.buyers.population.season(index))
+        )
+
+    def season_after(self, done: int, rounds: int) -> int:
+        """The season in force when `done` of `rounds` buyers have been served."""
+        return max(done - 1, 0) * self.seasons // rounds
+
+    def after(self, done: int, rounds: int) -> Self:
+        """The market of that season."""
+        return self if self.seasons == 1 else self.season(self.season_after(done, rounds))
+
     def with_terms(
         self, cost: Float[np.ndarray, " goods"], supply: Float[np.ndarray, " goods"]
     ) -> Self:
-        """The same buyers at other costs and supplies, which the caller has checked."""
-        terms = self.terms.replace(cost=cost, supply=supply)
+        """The same buyers at other costs, and with these supplies as the only limits."""
+        return self.restated(
+            self.terms.replace(cost=cost, supply=supply, has_supply=True, resources=None)
+        )
+
+    def restated(self, terms: Terms) -> Self:
+        """The same buyers on changed terms, which the caller has checked."""
         if self._bundle_value is not None:
-            ceiling = _ceiling(self._bundle_value, supply, terms.bundles)
+            ceiling = _ceiling(self._bundle_value, terms)
             is_ceiling = _is_ceiling(self.buyers, ceiling, stated=False)
             terms = terms.replace(
                 max_value=checks.array("max_value", ceiling), is_ceiling=is_ceiling
             )
         return self.replace(terms=terms)
+
+    def require_limits(self) -> None:
+        """Refuse to ration where nothing is limited, which is most likely an oversight."""
+        if not self.terms.limits:
+            raise InputError(
+                "The market has no supply. Give --supply (supply= in Python or in a market file), "
+                "--goods with a table of good, cost and supply, or resources."
+            )
 
     def require_schedule_exists(self) -> None:
         """Refuse buyers whom the paper's theorems do not cover."""
@@ -192,8 +239,9 @@ def _best_bundle_value(buyers: Divisible, bundles: Bundles, known: bool) -> Any:
     return lax.stop_gradient(purchases(buyers, bundles, jnp.zeros(buyers.size))[1].max())
 
 
-def _ceiling(bundle_value: Any, supply: Float[np.ndarray, " goods"], bundles: Bundles) -> Any:
+def _ceiling(bundle_value: Any, terms: Terms) -> Any:
     """No optimal margin exceeds this: buyers could not pay it for the whole supply."""
-    xp, upper = numpy_for(bundle_value, supply, bundles), bundles.upper
-    smallest = xp.where(supply > 0, xp.minimum(supply, upper), upper.max()).min()
+    xp, upper = numpy_for(bundle_value, terms), terms.bundles.upper
+    room = terms.capacity.room(terms.capacity.supply)
+    smallest = xp.where(room > 0, xp.minimum(room, upper), upper.max()).min()
     return xp.where(bundle_value > 0, bundle_value / smallest, 1.0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from jaxprice.core import checks, draws
+from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.tracing import is_traced, numpy_for
@@ -25,8 +25,16 @@ class AbstractPopulation(Record):
     def slim(self) -> Self:
         """The population without what only evaluation needs."""
 
+    @property
+    def season_count(self) -> int:
+        return 1
+
+    def season(self, index: int) -> Self:
+        """The population of one season."""
+        return self
+
     @abc.abstractmethod
-    def locate(self, source: draws.Words) -> Any:
+    def locate(self, source: draws.Words, season: Any = 0) -> Any:
         """The part of a draw that needs no more than a word or two of memory."""
 
     @abc.abstractmethod
@@ -39,16 +47,42 @@ class Table(AbstractPopulation):
 
     types: PyTree[Float[AnyArray, "types ..."]]
     weights: Float[AnyArray, " types"]
-    keep: UInt32[AnyArray, " types"] | None
-    alias: Int[AnyArray, " types"] | None
+    """With seasons, their mean."""
+    seasons: Float[AnyArray, "seasons types"] | None
+    keep: UInt32[AnyArray, "*seasons types"] | None
+    alias: Int[AnyArray, "*seasons types"] | None
     count: UInt32[AnyArray, ""] | None
     """How many of the rows are real, in a table that was padded."""
 
-    def __init__(self, types: PyTree[Float[np.ndarray, "types ..."]], weights: Any = None) -> None:
-        self.types, self.count = types, None
-        self.weights = _shares(weights, len(jax.tree.leaves(types)[0]))
-        even = not is_traced(self.weights) and self.weights.min() == self.weights.max()
-        self.keep, self.alias = (None, None) if even else _alias_table(self.weights)
+    def __init__(
+        self,
+        types: PyTree[Float[np.ndarray, "types ..."]],
+        weights: Any = None,
+        seasons: Any = None,
+    ) -> None:
+        self.types, self.count, count = types, None, len(jax.tree.leaves(types)[0])
+        self.seasons = None if seasons is None else _seasons(seasons, weights, count)
+        if self.seasons is not None and len(self.seasons) == 1:
+            weights, self.seasons = self.seasons[0], None
+        if self.seasons is None:
+            self.weights = _shares(weights, count)
+            even = not is_traced(self.weights) and self.weights.min() == self.weights.max()
+            self.keep, self.alias = (None, None) if even else _alias_table(self.weights)
+        elif is_traced(self.seasons):
+            self.weights = self.seasons.mean(0)
+            self.keep, self.alias = jax.vmap(_alias_table)(self.seasons)
+        else:
+            self.weights = self.seasons.mean(0)
+            self.keep, self.alias = map(
+                np.array, zip(*map(_alias_table, self.seasons), strict=True)
+            )
+
+    @property
+    def season_count(self) -> int:
+        return 1 if self.keep is None or self.keep.ndim == 1 else len(self.keep)
+
+    def season(self, index: int) -> Self:
+        return self if self.seasons is None else type(self)(self.types, self.seasons[index])
 
     def table(self) -> Self:
         """The types over which expectations are taken."""
@@ -56,7 +90,7 @@ class Table(AbstractPopulation):
 
     def slim(self) -> Self:
         """The population without what only evaluation needs."""
-        return self.replace(weights=None)
+        return self.replace(weights=None, seasons=None)
 
     def padded(self, rows: int) -> Self:
         """A slim table filled up with rows that never arrive. A seed keeps its buyers."""
@@ -69,20 +103,30 @@ class Table(AbstractPopulation):
         types = jax.tree.map(lambda leaf: filled(leaf, 0), self.types)
         return self.replace(types=types, keep=keep, alias=alias, count=np.uint32(count))
 
-    def locate(self, source: draws.Words) -> Int[AnyArray, "*batch"]:
+    def locate(self, source: draws.Words, season: Any = 0) -> Int[AnyArray, "*batch"]:
         """The part of a draw that needs no more than a word or two of memory: here, the row."""
         count = len(jax.tree.leaves(self.types)[0]) if self.count is None else self.count
         row = draws.below(source[0], count)
         if self.keep is None:
             return row
-        return jnp.where(source[1] < _row(self.keep, row), row, _row(self.alias, row))
+        at = row if self.keep.ndim == 1 else (season, row)
+        return jnp.where(source[1] < _row(self.keep, at), row, _row(self.alias, at))
 
     def fetch(self, row: Int[AnyArray, ""]) -> PyTree[Float[AnyArray, "..."]]:
         """The type that `locate` chose."""
         return jax.tree.map(lambda leaf: _row(leaf, row), self.types)
 
 
-def _row(table: AnyArray, row: Int[AnyArray, "*batch"]) -> AnyArray:
+def season_at(
+    round_: Int[AnyArray, "*batch"], rounds: Any, seasons: int
+) -> Int[AnyArray, "*batch"]:
+    """`round_ * seasons // rounds`, with no product that could overflow 32 bits."""
+    later = np.arange(1, seasons, dtype=np.int32).reshape((1,) * round_.ndim + (-1,))
+    starts = later * (rounds // seasons) + (later * (rounds % seasons) + seasons - 1) // seasons
+    return (round_[..., None] >= starts).sum(-1, dtype=np.int32)
+
+
+def _row(table: AnyArray, row: Any) -> AnyArray:
     return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -98,6 +142,30 @@ def _shares(weights: Any, types: int) -> Float[np.ndarray, " types"]:
         _require_weights(found)
     found /= found.max()
     return found / found.sum()
+
+
+def _seasons(seasons: Any, weights: Any, types: int) -> Float[np.ndarray, "seasons types"]:
+    if weights is not None:
+        raise InputError("seasons take the place of weights. Leave one of them out.")
+    found = checks.array("seasons", seasons)
+    if found.ndim != 2 or found.shape[1] != types or not len(found):
+        raise InputError(
+            f"seasons has shape {found.shape} but there are {types} buyer types. Give a row for "
+            "each season, with a weight for each type."
+        )
+    checks.count("The number of seasons", len(found), most=limits.SEASONS)
+    for number, row in enumerate(() if is_traced(found) else found, 1):
+        if not row.any():
+            raise InputError(
+                f"Season {number} of {len(found)} is empty: its weights are all 0. For a stretch "
+                "with no buyers, add a type who takes nothing and give it the weight."
+            )
+        try:
+            _require_weights(row)
+        except InputError as error:
+            raise InputError(f"Season {number} of {len(found)}: {error}") from None
+    found = found / found.max(1, keepdims=True)
+    return found / found.sum(1, keepdims=True)
 
 
 def _require_weights(found: Float[np.ndarray, " types"]) -> None:

@@ -69,7 +69,7 @@ class Sample(AbstractPopulation):
         """The population without what only evaluation needs."""
         return self.replace(fixed=None, latent=None)
 
-    def locate(self, source: draws.Words) -> draws.Words:
+    def locate(self, source: draws.Words, season: Any = 0) -> draws.Words:
         return source
 
     def fetch(self, source: draws.Words) -> PyTree:
@@ -80,12 +80,13 @@ def is_law(given: Any) -> bool:
     return isinstance(given, Distribution)
 
 
-def population_of(types: PyTree, weights: Any) -> AbstractPopulation:
+def population_of(types: PyTree, weights: Any, seasons: Any = None) -> AbstractPopulation:
     """A sample if any part of `types` is a distribution, and otherwise a table."""
     if not any(map(is_law, _leaves(types))):
-        return Table(types, weights)
-    if weights is not None:
-        raise InputError("weights are for a table of buyers, not a distribution. Leave them out.")
+        return Table(types, weights, seasons)
+    if weights is not None or seasons is not None:
+        name = "weights" if seasons is None else "seasons"
+        raise InputError(f"{name} are for a table of buyers, not a distribution. Leave them out.")
     return Sample(types)
 
 

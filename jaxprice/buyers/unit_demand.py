@@ -34,6 +34,7 @@ class UnitDemand(AbstractBuyers):
         values: An array or a DataFrame with a row for each buyer type and a column for each good.
             NaN means that this buyer never takes this good. Or a distribution, such as `Logit`.
         weights: How often each type arrives, in any unit. Equal by default.
+        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
         ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
     """
@@ -46,6 +47,7 @@ class UnitDemand(AbstractBuyers):
         values: Any,
         weights: Any = None,
         *,
+        seasons: Any = None,
         ties: Ties = "first",
         indifferent: Indifferent = "buys",
     ) -> None:
@@ -53,7 +55,9 @@ class UnitDemand(AbstractBuyers):
         self.indifferent = checks.choice("indifferent", indifferent, get_args(Indifferent))
         plain, self.goods, weights = unframed({"values": values}, weights)
         values = plain["values"]
-        self.population = population_of(values if is_law(values) else _checked(values), weights)
+        self.population = population_of(
+            values if is_law(values) else _checked(values), weights, seasons
+        )
         if self.sampled:
             _checked(self.values)
         self.size = self.values.shape[1]

@@ -31,11 +31,14 @@ class Quadratic(Divisible):
         slope: A row for each buyer type and a column for each good, or a distribution.
         curvature: The same, or one number, or one for each good. Above 0.
         weights: How often each type arrives. Equal by default.
+        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
     """
 
-    def __init__(self, slope: Any, curvature: Any, weights: Any = None) -> None:
+    def __init__(
+        self, slope: Any, curvature: Any, weights: Any = None, *, seasons: Any = None
+    ) -> None:
         by_good = {"slope": slope, "curvature": curvature}
-        self.population, self.size, self.goods = parameters(weights, by_good, {})
+        self.population, self.size, self.goods = parameters(weights, seasons, by_good, {})
         types = self.population.table().types
         require("slope", types["slope"], True, "finite; use 0 for a good that she never takes")
         require("curvature", types["curvature"], types["curvature"] > 0, "above 0")
@@ -60,11 +63,16 @@ class CES(Divisible):
         rho: How well the goods stand in for each other, between 0 and 1. One, or one for each type.
         degree: The returns to scale, between 0 and 1. One, or one for each type.
         weights: How often each type arrives. Equal by default.
+        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
     """
 
-    def __init__(self, shares: Any, rho: Any, degree: Any, weights: Any = None) -> None:
+    def __init__(
+        self, shares: Any, rho: Any, degree: Any, weights: Any = None, *, seasons: Any = None
+    ) -> None:
         by_buyer = {"rho": rho, "degree": degree}
-        self.population, self.size, self.goods = parameters(weights, {"shares": shares}, by_buyer)
+        self.population, self.size, self.goods = parameters(
+            weights, seasons, {"shares": shares}, by_buyer
+        )
         types = self.population.table().types
         require("shares", types["shares"], types["shares"] >= 0, "0 or more")
         for name in by_buyer:
@@ -120,13 +128,16 @@ class CobbDouglas(Divisible):
         exponents: A row for each buyer type and a column for each good, or a distribution. They
             are 0 or more, and a row sums to less than 1.
         weights: How often each type arrives. Equal by default.
+        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
     """
 
     strongly_concave: ClassVar[bool] = False
 
-    def __init__(self, scale: Any, exponents: Any, weights: Any = None) -> None:
+    def __init__(
+        self, scale: Any, exponents: Any, weights: Any = None, *, seasons: Any = None
+    ) -> None:
         by_good, by_buyer = {"exponents": exponents}, {"scale": scale}
-        self.population, self.size, self.goods = parameters(weights, by_good, by_buyer)
+        self.population, self.size, self.goods = parameters(weights, seasons, by_good, by_buyer)
         types = self.population.table().types
         require("scale", types["scale"], types["scale"] > 0, "above 0")
         require("exponents", types["exponents"], types["exponents"] >= 0, "0 or more")

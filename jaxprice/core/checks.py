@@ -61,17 +61,19 @@ def choice(name: str, given: Any, known: Collection[str]) -> Any:
     return given
 
 
-def names(given: Sequence[Any] | None, goods: int) -> tuple[str, ...]:
-    """Distinct names for the goods, made up when none are given."""
-    count("The number of goods", goods, most=limits.GOODS)
+def names(given: Sequence[Any] | None, size: int, noun: str = "good") -> tuple[str, ...]:
+    """Distinct names for the goods, or the resources, made up when none are given."""
+    count(f"The number of {noun}s", size, most=limits.GOODS)
     if given is None:
-        return tuple(f"good {index + 1}" for index in range(goods))
+        return tuple(f"{noun} {index + 1}" for index in range(size))
     found = (given,) if isinstance(given, str) else tuple(str(name) for name in given)
-    if len(found) != goods:
-        raise InputError(f"There are {goods} goods but {len(found)} names. Give one name a good.")
-    if len(set(found)) < goods:
+    if len(found) != size:
+        raise InputError(
+            f"There are {size} {noun}s but {len(found)} names. Give one name a {noun}."
+        )
+    if len(set(found)) < size:
         twice = next(name for name in found if found.count(name) > 1)
-        raise InputError(f'Two goods are named "{twice}". Rename one of them.')
+        raise InputError(f'Two {noun}s are named "{twice}". Rename one of them.')
     return found
 
 
@@ -82,23 +84,25 @@ def is_named(given: Any) -> bool:
     return hasattr(given, "keys") and all(isinstance(key, str) for key in list(given.keys()))
 
 
-def per_good(name: str, given: Any, goods: Sequence[str]) -> Float[np.ndarray, " goods"]:
+def per_good(
+    name: str, given: Any, goods: Sequence[str], noun: str = "good"
+) -> Float[np.ndarray, " goods"]:
     """A finite, non-negative number for each good, from one number, a list or a mapping."""
     if is_named(given):
         by_name = {str(key): value for key, value in given.items()}
         if unknown := [key for key in by_name if key not in goods]:
             raise InputError(
-                f'{name} names no good with "{unknown[0]}". {suggest(unknown[0], goods)}'
+                f'{name} names no {noun} with "{unknown[0]}". {suggest(unknown[0], goods)}'
             )
         if missing := [good for good in goods if good not in by_name]:
-            raise InputError(f'{name} leaves out "{missing[0]}". Give a number for every good.')
+            raise InputError(f'{name} leaves out "{missing[0]}". Give a number for every {noun}.')
         given = [by_name[good] for good in goods]
     found = array(name, given)
     if found.shape not in ((), (len(goods),)):
         size = len(found) if found.ndim == 1 else f"a {found.shape} array of"
         raise InputError(
-            f"{name} has {size} numbers but there are {len(goods)} goods. "
-            "Give one number for all, or one for each good."
+            f"{name} has {size} numbers but there are {len(goods)} {noun}s. "
+            f"Give one number for all, or one for each {noun}."
         )
     if is_traced(found):
         return jnp.broadcast_to(found, len(goods))  # type: ignore[return-value]

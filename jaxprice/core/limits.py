@@ -12,6 +12,7 @@ FILE_BYTES = 2 * 2**30
 UNPACKED_BYTES = 4 * 2**30
 SETTINGS_BYTES = 16 * 2**20
 GOODS = 10_000
+SEASONS = 40_000  # Their square must fit in 32 bits.
 TABLE_CELLS = 200_000_000
 RUNS = 100_000_000
 ROUNDS = 2_000_000_000  # Rounds are counted in 32 bits on the device.

@@ -13,6 +13,7 @@ from jaxprice.core import checks, limits
 from jaxprice.core.bundles import Bundles, Simplex
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.resources import Capacity, Resources
 from jaxprice.core.tracing import is_traced
 
 
@@ -21,8 +22,9 @@ class Terms(Record):
 
     Args:
         cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
-        supply: Units that may be sold per arriving buyer, in the same forms. A good with no
-            supply is never offered.
+        supply: Units that may be sold per arriving buyer, in the same forms. A good with a
+            supply of 0 is never offered. Left out, it is infinite.
+        resources: Limits that goods share.
         max_value: A ceiling on what a unit is worth. It may be far too high.
         goods: The names of the goods.
         bundles: What one buyer of divisible goods can take. Leave it out for unit demand.
@@ -34,9 +36,12 @@ class Terms(Record):
     supply: Float[AnyArray, " goods"]
     max_value: Float[AnyArray, ""]
     bundles: Bundles
+    resources: Resources | None
     origin: Float[AnyArray, " goods"]
     """What has been taken off every cost and price. Zero for a seller of your own."""
     unit_demand: bool = eqx.field(static=True)
+    has_supply: bool = eqx.field(static=True)
+    """Whether each good has a supply of its own."""
     goods: tuple[str, ...] = eqx.field(static=True)
     is_ceiling: bool = eqx.field(static=True)
 
@@ -44,17 +49,23 @@ class Terms(Record):
         self,
         *,
         cost: Any,
-        supply: Any,
+        supply: Any = None,
         max_value: float,
+        resources: Resources | None = None,
         goods: Sequence[str] | None = None,
         bundles: Bundles | None = None,
         is_ceiling: bool = True,
     ) -> None:
         if bundles is not None and not isinstance(bundles, Bundles):
             raise InputError(f"bundles must be a Box, a Simplex or a Ball; got {bundles!r:.60}.")
-        self.goods = _names(goods, cost=cost, supply=supply)
+        if resources is not None and not isinstance(resources, Resources):
+            raise InputError(f"resources must be Resources(uses, supply); got {resources!r:.60}.")
+        self.goods = _names(goods, resources, cost=cost, supply=supply)
         self.cost = checks.per_good("cost", cost, self.goods)
-        self.supply = checks.per_good("supply", supply, self.goods)
+        self.has_supply, self.supply = supply is not None, np.full(len(self.goods), np.inf)
+        if supply is not None:
+            self.supply = checks.per_good("supply", supply, self.goods)
+        self.resources = _fitted(resources, self.goods, self.has_supply)
         self.max_value = checks.scalar("max_value", max_value)
         self.unit_demand, self.is_ceiling = bundles is None, bool(is_ceiling)
         self.bundles = (Simplex() if bundles is None else bundles).sized(self.goods)
@@ -73,19 +84,59 @@ class Terms(Record):
         return float(self.max_value) if self.is_ceiling else None
 
     @property
+    def capacity(self) -> Capacity:
+        """The goods' own supplies and the resources, as one system of limits."""
+        return Capacity(self.supply if self.has_supply else None, self.resources, len(self.cost))
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        """The names of the limits: the goods, if each has a supply, and then the resources."""
+        return self.goods * self.has_supply + (self.resources.names if self.resources else ())
+
+    @property
     def reach(self) -> Float[Array, " goods"]:
-        """The supply, cut down to what one buyer can take."""
-        return jnp.minimum(self.supply, self.bundles.upper)
+        """The most of each good that the limits allow, cut down to what one buyer can take."""
+        return jnp.minimum(self.capacity.room(self.capacity.supply), self.bundles.upper)
+
+    def with_supply(self, supply: Float[AnyArray, " limits"]) -> Self:
+        """The same terms with another supply of each limit, which the caller has checked."""
+        own, shared = self.capacity.parted(supply)
+        resources = self.resources and self.resources.replace(supply=shared)
+        return self.replace(supply=self.supply if own is None else own, resources=resources)
+
+    def named(self, goods: tuple[str, ...], resources: tuple[str, ...]) -> Self:
+        """The same terms under other names. With none, markets of one shape compile once."""
+        return self.replace(
+            goods=goods, resources=self.resources and self.resources.replace(names=resources)
+        )
 
     def measured_from(self, origin: Float[np.ndarray, " goods"]) -> Self:
         """The terms with money counted from `origin`, so that float32 keeps thin margins."""
         return self.replace(cost=self.cost - origin, origin=self.origin + origin)
 
 
-def _names(goods: Sequence[str] | None, **columns: Any) -> tuple[str, ...]:
+def _fitted(
+    resources: Resources | None, goods: tuple[str, ...], has_supply: bool
+) -> Resources | None:
+    if resources is None:
+        return None
+    if has_supply and (both := set(resources.names) & set(goods)):
+        raise InputError(
+            f'"{min(both)}" names both a resource and a good with a supply. Rename one of them.'
+        )
+    return resources.fitted(goods)
+
+
+def _names(
+    goods: Sequence[str] | None, resources: Resources | None, **columns: Any
+) -> tuple[str, ...]:
     if goods is not None:
         return checks.names(goods, 1 if isinstance(goods, str) else len(goods))
     for given in columns.values():
         if checks.is_named(given):
             return checks.names(list(given.keys()), len(given))
-    return checks.names(None, max(checks.array(*column).size for column in columns.items()))
+    if resources is not None:
+        return checks.names(resources.goods, resources.uses.shape[1])
+    return checks.names(
+        None, max(checks.array(*column).size for column in columns.items() if column[1] is not None)
+    )

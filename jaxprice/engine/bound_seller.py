@@ -44,7 +44,7 @@ class _Layout:
 class Own(Record):
     """What differs between the runs of one job. Leaves have a leading axis of runs."""
 
-    supply: Float[AnyArray, "runs goods"] | None = None
+    supply: Float[AnyArray, "runs limits"] | None = None
     seller: AbstractSeller | None = None
     """Only its `init` is called."""
 
@@ -69,8 +69,7 @@ class BoundSeller(Record):
         origin = seller.origin(terms) if terms.unit_demand else np.zeros(len(terms.cost))
         terms = terms.measured_from(origin)
         seller, plan = seller.prepare(terms, plan)
-        # Names would only keep two markets of one shape from sharing a compilation.
-        return cls._traced(seller, terms.replace(goods=()), plan, shares)
+        return cls._traced(seller, terms.named((), ()), plan, shares)
 
     @classmethod
     def _traced(cls, seller: AbstractSeller, terms: Terms, plan: Plan, shares: bool) -> Self:
@@ -90,7 +89,7 @@ class BoundSeller(Record):
         seller, terms = self.seller, self.terms
         if own is not None:
             seller = seller if own.seller is None else own.seller
-            terms = terms if own.supply is None else terms.replace(supply=own.supply)
+            terms = terms if own.supply is None else terms.with_supply(own.supply)
         return self._memory(seller.init(terms, self.plan.replace(key=key)))
 
     def offer(self, memory: PyTree) -> Offer:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxprice.buyers.market import Market, require_market
+from jaxprice.buyers.population import season_at
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy, checked
@@ -50,6 +51,11 @@ class Environment(Record):
 
     def __init__(self, market: Market, horizon: int | None = None) -> None:
         require_market(market)
+        if horizon is None and market.seasons > 1:
+            raise InputError(
+                "Seasons are stretches of a horizon. Give horizon=, or take one season's market "
+                "with market.season(k)."
+            )
         self.market = market
         self.horizon = (
             None if horizon is None else checks.count("horizon", horizon, most=limits.ROUNDS)
@@ -57,7 +63,7 @@ class Environment(Record):
 
     def reset(self, key: PRNGKeyArray | None = None) -> EnvironmentState:
         """The state before the first buyer. Nothing in it is random."""
-        return EnvironmentState(jnp.zeros(()), jnp.zeros(()), Books.open(len(self.market.goods)))
+        return EnvironmentState(jnp.zeros(()), jnp.zeros(()), self._stall("none").open_books())
 
     def step(
         self, key: PRNGKeyArray, state: EnvironmentState, policy: Policy | Any
@@ -70,7 +76,8 @@ class Environment(Record):
         stall, streams = self._stall(policy.noise), draws.streams_of(key)
         first = jnp.zeros(1, jnp.uint32)
         words = (streams[draws.Stream.BUYERS], streams[draws.Stream.NOISE])
-        lots = jax.vmap(stall.lot)(*(draws.words(stream, first, first) for stream in words))
+        season = season_at(state.rounds[None], self.horizon or 1, self.market.seasons)
+        lots = jax.vmap(stall.lot)(*(draws.words(stream, first, first) for stream in words), season)
         left = (NEVER if self.horizon is None else self.horizon) - state.rounds
         books, visits = stall.serve(
             state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree, UInt32
 
+from jaxprice.buyers.population import season_at
 from jaxprice.core import draws
 from jaxprice.core.branching import least_of_batch
 from jaxprice.core.policy import Policy
@@ -43,7 +44,7 @@ def begin(
     def start(run: UInt32[Array, ""], own: Own | None) -> Run:
         return Run(
             job.seller.begin(draws.seller_key(job.keys, run), own),
-            Books.open(len(job.terms.cost)) if books or job.stall.stock is not None else None,
+            job.stall.open_books() if books or job.stall.stock is not None else None,
             jnp.bool(False) if job.stall.may_fail else None,
         )
 
@@ -119,7 +120,11 @@ def _lots(job: Job, block: Block) -> Lot:
     places = jnp.tile(jnp.arange(job.plan.cohort, dtype=jnp.int32), len(block.ids))
     run, round_ = jnp.repeat(block.ids, job.plan.cohort), (block.done + places).astype(jnp.uint32)
     streams = job.keys[draws.Stream.BUYERS], job.keys[draws.Stream.NOISE]
-    return jax.vmap(job.stall.lot)(*(draws.words(key, run, round_) for key in streams))
+    words, seasons = [draws.words(key, run, round_) for key in streams], None
+    if (count := job.stall.buyers.population.season_count) > 1:
+        cohort = block.done + places[: job.plan.cohort]
+        seasons = jnp.tile(season_at(cohort, job.plan.rounds, count), len(block.ids))
+    return jax.vmap(job.stall.lot)(*words, seasons)
 
 
 def _reviewed(job: Job, block: Block) -> Block:

@@ -1,8 +1,10 @@
 """A finite stock, and the books of what it earned."""
 
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -13,6 +15,8 @@ from jaxprice.core.tracing import numpy_for
 
 EMPTIED = 0.999
 """A solver stops a hair inside its cap, and must still be able to empty the shelf."""
+COVER_TOLERANCE = 1e-12
+"""Of a resource's stock. It is above the rounding of the books, and far under one unit's use."""
 
 
 class Books(Record):
@@ -25,19 +29,14 @@ class Books(Record):
     lasted: Int[AnyArray, " goods"]
     """Buyers who found the good still in stock."""
     served: Int[AnyArray, ""]
+    used: Sum | None = None
+    """Of each shared resource that has a stock."""
 
     @classmethod
-    def open(cls, goods: int) -> Self:
+    def open(cls, goods: int, stock: "Stock | None" = None) -> Self:
         gone, lasted = jnp.zeros(goods, bool), jnp.zeros(goods, jnp.int32)
-        return cls(Sum.zeros((goods,)), Sum.zeros(), Sum.zeros(), gone, lasted, jnp.int32(0))
-
-    def available(self, opening: Sum, terms: Terms) -> Float[Array, " goods"]:
-        """What can still be sold. It never exceeds what is left, whatever the rounding."""
-        left = (opening.high - self.sold.high) + (opening.low - self.sold.low)
-        if not terms.unit_demand:
-            eps = float(jnp.finfo(left.dtype).eps)
-            left = left * (1 - 2 * eps) - 4 * eps**2 * opening.high
-        return jnp.where(self.gone, 0, jnp.maximum(left, 0))
+        used = None if stock is None or stock.uses is None else Sum.zeros(stock.uses.high.shape[:1])
+        return cls(Sum.zeros((goods,)), Sum.zeros(), Sum.zeros(), gone, lasted, jnp.int32(0), used)
 
     def enter(
         self,
@@ -56,10 +55,6 @@ class Books(Record):
             served=self.served + count,
         )
 
-    def emptied(self, bought: Float[Array, " goods"], available: Float[Array, " goods"]) -> Self:
-        """The books once what this purchase used up has left the shelf."""
-        return self.replace(gone=self.gone | ((bought > 0) & (bought >= EMPTIED * available)))
-
     def welfare(self, terms: Terms) -> Float[Array, "*runs"]:
         """The value of all that was sold, less its cost."""
         return self.worth.high - _dot(self.sold.high, terms.cost)
@@ -69,19 +64,96 @@ class Books(Record):
         return self.paid.high - _dot(self.sold.high, terms.cost)
 
 
-def _dot(sold: Float[Array, "*runs goods"], cost: Float[Array, " goods"]) -> Float[Array, "*runs"]:
-    return jnp.dot(sold, cost, precision="highest")
+def _dot(rows: Float[Array, "*rows goods"], each: Float[Array, " goods"]) -> Float[Array, "*rows"]:
+    return jnp.dot(rows, each, precision="highest")
 
 
-def opening_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
-    """`horizon` times the supply, in whole units if the goods are indivisible."""
-    stock, xp = horizon * terms.supply, numpy_for(terms.supply)
+class Stock(Record):
+    """The opening stock of each limit, and the uses, both with twice the digits of float32."""
+
+    opening: Sum
+    uses: Sum | None
+    """Of the shared resources."""
+
+    @classmethod
+    def of(cls, stock: Float[AnyArray, " limits"], terms: Terms) -> Self:
+        if terms.resources is None:
+            return cls(Sum.of(stock), None)
+        stock = coverable(stock, terms) if terms.unit_demand else stock
+        return cls(Sum.of(stock), Sum.of(terms.resources.uses))
+
+    def left(self, books: Books, terms: Terms) -> Float[Array, " limits"]:
+        """What can still be used. It never exceeds what is left, whatever the rounding."""
+        used = books.sold
+        if self.uses is not None and books.used is not None:
+            low = books.used.low + _dot(self.uses.low, books.sold.high)
+            used = jax.tree.map(terms.capacity.joined, used, books.used.replace(low=low))
+        left = (self.opening.high - used.high) + (self.opening.low - used.low)
+        if not terms.unit_demand:
+            eps = float(jnp.finfo(left.dtype).eps)
+            # The use of a bundle is a rounded sum over goods, and those errors stay in the books.
+            drift = 4 * eps**2 if self.uses is None else (len(terms.cost) + 2) * eps
+            left = left * (1 - 2 * eps) - drift * self.opening.high
+        left = jnp.maximum(left, 0)
+        return jnp.where(books.gone, 0, left) if self.uses is None else left
+
+    def room(self, books: Books, terms: Terms) -> Float[Array, " goods"]:
+        """The most of each good, bought alone, that the next buyer can have."""
+        if terms.unit_demand:
+            return jnp.where(books.gone, 0.0, 1.0)
+        return jnp.where(books.gone, 0, terms.capacity.room(self.left(books, terms)))
+
+    def rationed(
+        self, books: Books, terms: Terms, bundle: Float[Array, " goods"]
+    ) -> Float[Array, " goods"]:
+        """A bundle scaled down, where its goods together need more of a resource than is left."""
+        use, left = terms.capacity.use(bundle), self.left(books, terms)
+        return bundle * jnp.where(use > left, left / jnp.where(use > left, use, 1), 1).min()
+
+    def entered(self, books: Books, terms: Terms, visit: Any) -> Books:
+        """The books after one visit. A good leaves the shelf when the stock cannot cover it."""
+        capacity, bought, before = terms.capacity, visit.bought, books
+        books = books.enter(bought[None], visit.posted[None], visit.worth[None], visit.served[None])
+        if self.uses is not None and books.used is not None:
+            books = books.replace(used=books.used.add(_dot(self.uses.high, bought)))
+        if terms.unit_demand:
+            gone = capacity.covers(self.opening.high) & ~capacity.covers(self.left(books, terms))
+        else:
+            use = capacity.use(bought)
+            gone = capacity.needing((use > 0) & (use >= EMPTIED * self.left(before, terms)))
+        return books.replace(gone=books.gone | gone)
+
+
+def opening_stock(terms: Terms, horizon: int) -> Float[AnyArray, " limits"]:
+    """`horizon` times the supply. A good's own stock is whole if the goods are indivisible."""
+    capacity, xp = terms.capacity, numpy_for(terms)
+    stock = horizon * capacity.supply
+    if not terms.unit_demand:
+        return stock
     # A stock within rounding error of a whole number is that number.
-    return xp.floor(stock * (1 + 4 * xp.finfo(stock.dtype).eps)) if terms.unit_demand else stock
+    whole = xp.floor(stock * (1 + 4 * xp.finfo(stock.dtype).eps))
+    is_own = np.arange(len(stock)) < capacity.goods * terms.has_supply
+    return xp.where(is_own | (whole > stock), whole, stock)
 
 
-def usable_stock(terms: Terms, horizon: int) -> Float[AnyArray, " goods"]:
+def usable_stock(terms: Terms, horizon: int) -> Float[AnyArray, " limits"]:
     """The stock, up to twice what all buyers could take. More says nothing, and could overflow."""
-    return numpy_for(terms).minimum(
-        opening_stock(terms, horizon), 2 * horizon * terms.bundles.upper
-    )
+    ample = horizon * terms.capacity.ample(terms.bundles.upper)
+    return numpy_for(terms).minimum(opening_stock(terms, horizon), ample)
+
+
+def coverable(stock: Float[AnyArray, " limits"], terms: Terms) -> Float[AnyArray, " limits"]:
+    """The stock with room for rounding, so that 0.3 of a resource covers three uses of 0.1."""
+    allowance = max(COVER_TOLERANCE, 4 * float(jnp.finfo(stock.dtype).eps))
+    own, shared = terms.capacity.parted(stock)
+    return stock if shared is None else terms.capacity.joined(own, shared * (1 + allowance))
+
+
+def stocked(terms: Terms, stock: Float[AnyArray, " limits"] | None) -> Bool[AnyArray, " goods"]:
+    """The goods that this stock, or else the supply, puts on the shelf."""
+    capacity = terms.capacity
+    if stock is None:
+        return capacity.offered
+    if terms.unit_demand:
+        return capacity.covers(coverable(stock, terms))
+    return ~capacity.needing(stock <= 0)

@@ -15,10 +15,9 @@ from jaxprice.buyers.unit_demand import UnitDemand, padded
 from jaxprice.core import draws
 from jaxprice.core.policy import Noise, Policy, convert_shift, shocks
 from jaxprice.core.record import AnyArray, Record
-from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
 from jaxprice.core.tracing import is_traced
-from jaxprice.engine.stock import Books
+from jaxprice.engine.stock import Books, Stock, stocked
 from jaxprice.sellers.protocol import Observation
 
 
@@ -51,7 +50,7 @@ class Visit(Record):
     """The value of the purchase, less the origin. It goes to the books and never to the seller."""
 
     def observed(
-        self, tag: PyTree, stock_left: Float[Array, " goods"] | None, rounds_left: Int[Array, ""]
+        self, tag: PyTree, stock_left: Float[Array, " limits"] | None, rounds_left: Int[Array, ""]
     ) -> Observation:
         """What the seller may see of a cohort's visits."""
         seen = self.posted, self.bought, self.served, self.on_shelf, self.shift
@@ -65,7 +64,7 @@ class Stall(Record):
     terms: Terms
     offered: Bool[AnyArray, " goods"] | None
     """The goods that are ever on the shelf. None when all are."""
-    stock: Sum | None
+    stock: Stock | None
     noise: Noise = eqx.field(static=True)
     withdraws: bool = eqx.field(static=True, default=True)
     """Whether an infinite price may stand for a good that is `offered`."""
@@ -73,19 +72,22 @@ class Stall(Record):
 
     @classmethod
     def of(cls, buyers: AbstractBuyers, terms: Terms, stock: Any, noise: Noise) -> Self:
-        offered = (terms.supply if stock is None else stock) > 0
+        offered = stocked(terms, stock)
         always = not is_traced(offered) and offered.all()
-        opening = None if stock is None else Sum.of(stock)
+        opening = None if stock is None else Stock.of(stock, terms)
         return cls(buyers, terms, None if always else offered, opening, noise)
+
+    def open_books(self) -> Books:
+        return Books.open(len(self.terms.cost), self.stock)
 
     @property
     def may_fail(self) -> bool:
         """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
         return self.buyers.may_fail(self.terms.bundles)
 
-    def lot(self, buyer_words: draws.Words, noise_words: draws.Words) -> Lot:
+    def lot(self, buyer_words: draws.Words, noise_words: draws.Words, season: Any = 0) -> Lot:
         return Lot(
-            self.buyers.population.locate(buyer_words),
+            self.buyers.population.locate(buyer_words, season),
             buyer_words if self.buyers.chooses_at_random else None,
             None if self.noise == "none" else noise_words,
         )
@@ -108,8 +110,8 @@ class Stall(Record):
             lambda books, place: self._turn(books, *place), books, (arrivals, policies, served)
         )
 
-    def stock_left(self, books: Books) -> Float[Array, " goods"] | None:
-        return None if self.stock is None else books.available(self.stock, self.terms)
+    def stock_left(self, books: Books) -> Float[Array, " limits"] | None:
+        return None if self.stock is None else self.stock.left(books, self.terms)
 
     def visit(
         self,
@@ -146,10 +148,13 @@ class Stall(Record):
     ) -> tuple[Books, Visit]:
         if self.halts:
             served &= ~books.gone.any()
-        available: Any = self.stock_left(books)
-        seen = self.visit(arrival, policy, served, available)
-        books = books.enter(seen.bought[None], seen.posted[None], seen.worth[None], served[None])
-        return books.emptied(seen.bought, available), seen
+        stock, terms = self.stock, self.terms
+        assert stock is not None
+        seen = self.visit(arrival, policy, served, stock.room(books, terms))
+        if isinstance(self.buyers, Divisible) and terms.resources is not None:
+            bought = stock.rationed(books, terms, seen.bought)
+            seen = seen.replace(bought=bought, worth=self.buyers.gain(bought, arrival.buyer))
+        return stock.entered(books, terms, seen), seen
 
     def _take_one(
         self, arrival: Arrival, policy: Policy

@@ -6,7 +6,8 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.errors import ConvergenceError
-from jaxprice.evaluation.dual_solver import MISS, SLACK, Vector, descend, locate, miss, polish
+from jaxprice.evaluation.dual_solver import MISS, Vector, descend, locate, miss, polish
+from jaxprice.evaluation.scarcity import Scarcity
 
 _GAP = 1e-8  # The duality gap to prove, as a share of the optimum.
 _LOTTERY_GAP = 10 * _GAP  # The same for a lottery, which a linear program finds less precisely.
@@ -20,40 +21,38 @@ Solution = tuple[Float[np.ndarray, "types goods"], Vector, float, float]
 
 
 class _Dual:
-    """The dual over the goods that are offered. It remembers each point that it was asked about."""
+    """The dual over prices for the limits. It remembers each point that it was asked about."""
 
-    def __init__(self, market: Market) -> None:
-        self.market, self.offered = market, market.supply > 0
+    def __init__(self, market: Market, scarcity: Scarcity) -> None:
+        self.market, self.scarcity, self.supply = market, scarcity, scarcity.supply
         self.oracle = Oracle(market.divisible_buyers, market.terms.bundles)
-        self.supply = np.minimum(market.supply, SLACK * market.terms.bundles.upper)[self.offered]
         self.points: list[tuple[Vector, float, Vector]] = []
 
     def allocation(self, margins: Vector) -> tuple[Float[np.ndarray, "types goods"], np.ndarray]:
-        prices = np.full(len(self.offered), np.inf)
-        prices[self.offered] = self.market.cost[self.offered] + margins
-        return self.oracle.respond(prices)
+        return self.oracle.respond(self.market.cost + self.scarcity.margins(margins))
 
     def __call__(self, margins: Vector) -> tuple[float, Vector]:
         bought, worth = self.allocation(margins)
         demand = self.market.buyers.weights @ bought
         welfare = self.market.buyers.weights @ worth - demand @ self.market.cost
-        self.points.append((margins, welfare, demand[self.offered]))
-        return welfare - margins @ demand[self.offered], demand[self.offered]
+        use = self.scarcity.use(demand)
+        self.points.append((margins, welfare, use))
+        return welfare - margins @ use, use
 
     def bound(self, point: tuple[Vector, float, Vector]) -> float:
         margins, welfare, demand = point
         return welfare + margins @ (self.supply - demand)
 
 
-def solve(market: Market) -> Solution:
-    """Each type's bundle, the margins, the welfare and the duality gap."""
-    dual = _Dual(market)
+def solve(market: Market, scarcity: Scarcity) -> Solution:
+    """Each type's bundle, the prices of the limits, the welfare and the duality gap."""
+    dual = _Dual(market, scarcity)
     supply, margins = dual.supply, np.zeros(len(dual.supply))
     unlimited, demand = dual(margins)
     if np.any(demand > supply) and unlimited > 0:
         margins = locate(dual, supply, unlimited / supply)
         rent = _LEAST_RENT * dual.bound(min(dual.points, key=dual.bound)) / supply
-        scale = np.maximum(market.cost[dual.offered] + margins, rent)
+        scale = np.maximum(scarcity.typical_price(market.cost + scarcity.rent(margins)), rent)
         margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
         demand = dual(margins)[1]
     bound, (_, welfare, _) = dual.bound(dual.points[-1]), dual.points[-1]
@@ -71,9 +70,8 @@ def solve(market: Market) -> Solution:
     allocation = sum(
         share * dual.allocation(dual.points[index][0])[0] for index, share in mix.items()
     )
-    every = np.zeros(len(dual.offered))
-    every[dual.offered] = margins
-    return np.asarray(allocation), every, max(float(welfare), 0.0), max(float(bound - welfare), 0.0)
+    welfare, gap = max(float(welfare), 0.0), max(float(bound - welfare), 0.0)
+    return np.asarray(allocation), margins, welfare, gap
 
 
 def _cutting_planes(dual: _Dual, unlimited: float) -> tuple[dict[int, float], float]:

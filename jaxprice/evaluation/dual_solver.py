@@ -1,15 +1,14 @@
-"""Minimize the dual of the welfare problem, `E[utility at c + m] + <m, supply>`, over m >= 0."""
+"""Minimize the dual of the welfare problem, `E[utility at c + A'm] + <m, supply>`, over m >= 0."""
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-Vector = Float[np.ndarray, " goods"]
+Vector = Float[np.ndarray, " limits"]
 Dual = Callable[[Vector], tuple[float, Vector]]
-"""From margins to the buyers' mean utility and their demand."""
+"""From margins to the buyers' mean utility and their demand for each limit."""
 
-SLACK = 2.0  # A supply of twice what one buyer takes is slack, and more would drown the small ones.
 MISS = 1e-6  # The share by which demand may miss supply in an answer.
 
 _SIGN_STEPS = 48  # Enough to cross the whole range of margins and then settle.

@@ -33,7 +33,7 @@ class Evaluation:
     demand: Float[np.ndarray, "*batch goods"]
     """The mean purchase."""
     excess: Float[np.ndarray, "*batch"]
-    """Demand beyond supply, as a share of all supply."""
+    """Use beyond supply, as a share of all supply."""
     profit: Float[np.ndarray, "*batch"] | None
     """Revenue less cost. None under price noise."""
     standard_error: Float[np.ndarray, "*batch"]
@@ -56,11 +56,8 @@ def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, 
     require_market(market)
     policy = checked(policy, market.terms)
     market.require_noise_fits(policy.noise)
-    xp, prices = (
-        numpy_for(market.supply, policy.prices),
-        policy.prices.reshape(-1, len(market.goods)),
-    )
-    prices = xp.where(xp.asarray(market.supply)[None] > 0, prices, np.inf)
+    offered, prices = market.terms.capacity.offered, policy.prices.reshape(-1, len(market.goods))
+    prices = numpy_for(offered, prices).where(offered[None], prices, np.inf)
     return policy.replace(prices=prices, eta=policy.eta.reshape(-1)), policy.eta.shape
 
 
@@ -97,17 +94,10 @@ def summed(
     return Evaluation(
         welfare=welfare.reshape(batch)[()],
         demand=demand,
-        excess=excess(demand, market.supply),
+        excess=market.terms.capacity.excess(demand),
         profit=profit.reshape(batch)[()] if policies.noise == "none" else None,
         standard_error=error.reshape(batch)[()],
     )
-
-
-def excess(
-    demand: Float[np.ndarray, "*batch goods"], supply: Float[np.ndarray, " goods"]
-) -> Float[np.ndarray, "*batch"]:
-    """Demand beyond supply, as a share of all supply. Slack in one good does not offset another."""
-    return np.maximum(demand - supply, 0).sum(-1) / (supply.sum() or 1.0)
 
 
 def gap(welfare: Float[np.ndarray, "*batch"], best: float) -> Float[np.ndarray, "*batch"] | None:

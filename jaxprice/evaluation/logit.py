@@ -14,8 +14,9 @@ from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray
 from jaxprice.core.tracing import namespace
-from jaxprice.evaluation.dual_solver import SLACK, Vector, descend, miss, polish
+from jaxprice.evaluation.dual_solver import Vector, descend, locate, miss, polish
 from jaxprice.evaluation.race import TAIL, race
+from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import softmax
 
 LOUDEST = 200.0  # The grid grows with eta over the scale. Past this, a sample is cheaper.
@@ -102,28 +103,30 @@ class LogitRows:
         welfare = utility + (chances * (xp.where(offered, prices - cost, 0) + shocks)).sum(1)
         return welfare, chances, (chances * shocks).sum(1) if paid else xp.zeros_like(welfare)
 
-    def optimal_prices(self, cost: Vector, supply: Vector) -> Vector:
-        """Minimize the dual. It is smooth, so posting these prices reaches the optimum."""
-        offered, prices = supply > 0, np.full(len(cost), np.inf)
-        if not offered.any():
-            return prices
-        rows = dataclasses.replace(self, means=(self.means - cost)[:, offered])
-        supply = np.minimum(supply[offered], SLACK)
+    def optimal_prices(self, cost: Float[np.ndarray, " goods"], scarcity: Scarcity) -> Vector:
+        """The prices of the limits. The dual is smooth, so posting them reaches the optimum."""
+        supply, offered = scarcity.supply, scarcity.offered
+        if not (offered.any() and len(supply)):
+            return np.zeros_like(supply)
+        rows = dataclasses.replace(self, means=self.means - cost)
 
         def dual(margins: Vector) -> tuple[float, Vector]:
-            utility, chances = rows.choices(margins)
-            return self.weights @ utility, self.weights @ chances
+            utility, chances = rows.choices(scarcity.margins(margins))
+            return self.weights @ utility, scarcity.use(self.weights @ chances)
 
-        margins = self.scale * _rationing(self.weights @ rows.means / self.scale, supply)
+        if scarcity.shared:
+            margins = locate(dual, supply, dual(np.zeros_like(supply))[0] / supply)
+        else:
+            gains = self.weights @ rows.means[:, offered] / self.scale
+            margins = self.scale * _rationing(gains, supply)
         units = self.scale * np.sqrt(supply.max() / supply)
         for _ in range(_ATTEMPTS):
             demand = dual(margins)[1]
             if miss(margins, demand, supply) <= _MISS:
-                prices[offered] = cost[offered] + margins
-                return prices
+                return margins
             for _ in range(LOG_STEPS):
                 ratio = np.maximum(dual(margins)[1] / supply, np.exp(-TAIL))
-                margins = np.maximum(margins + self.scale * np.log(ratio), 0)
+                margins = np.maximum(margins + self.scale / scarcity.overlap * np.log(ratio), 0)
             margins = polish(dual, supply, descend(dual, supply, margins, units), units)
         raise ConvergenceError(
             "The optimum of these logit buyers did not converge. If their scale is tiny beside "

@@ -1,7 +1,7 @@
 """The best welfare that any lottery over allocations reaches within the supply."""
 
 import dataclasses
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jaxtyping import Float
@@ -13,9 +13,10 @@ from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation import convex
 from jaxprice.evaluation.logit import LogitRows
+from jaxprice.evaluation.packing import pack
 from jaxprice.evaluation.profit import degree_of, require_no_cap_binds
+from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.smoothed import smoothed_margins
-from jaxprice.evaluation.transport import transport
 
 Objective: TypeAlias = Literal["welfare", "profit"]
 
@@ -37,13 +38,26 @@ class Optimum:
     """The true optimum is at most this far above the one found."""
     standard_error: float
     """Of `welfare`, when it comes from a sample of buyers. Otherwise 0."""
+    resources: tuple[str, ...] = ()
+    """The names of the shared resources."""
+    use: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+    """Of each resource."""
+    resource_prices: Float[np.ndarray, " resources"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0)
+    )
+    """What one more unit of each would add: its bid price. Infinite for one with no supply."""
+    proven: bool = True
+    """False if this is only the best that a search found."""
+    limit_prices: Float[np.ndarray, " limits"] = dataclasses.field(repr=False)
+    """The same for every limit, the goods' own supplies first."""
 
 
 def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     """Solve the market with full knowledge of the buyers.
 
     Posting these prices to unit-demand buyers can oversell badly, because they leave buyers tied.
-    `smoothed_optimum` gives a policy that does not.
+    `smoothed_optimum` gives a policy that does not. With seasons, this is the optimum for their
+    mean, which bounds what any seller makes of one stock.
 
     Args:
         objective: `"profit"` needs divisible goods, valuations homogeneous of one degree, and no
@@ -53,25 +67,29 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     require_concrete("optimum", "expected", market)
     if checks.choice("objective", objective, get_args(Objective)) == "profit":
         return _for_profit(market)
+    market.require_limits()
+    return best_welfare(market)
+
+
+def best_welfare(market: Market, near: Optimum | None = None) -> Optimum:
+    """The same for welfare, with no checks. The optimum of a market `near` it may save time."""
+    buyers, scarcity = market.buyers, Scarcity(market.terms)
     if (rows := LogitRows.of(market)) is not None:
-        return _for_logit(market, rows)
-    buyers, offered = market.buyers, market.supply > 0
+        return _for_logit(market, scarcity, rows)
     if market.terms.unit_demand:
-        gains = np.fmax(market.unit_buyers.values - market.cost, 0) * offered
-        mass, margins, duality_gap = transport(gains, buyers.weights, market.supply)
+        gains = np.fmax(market.unit_buyers.values - market.cost, 0) * scarcity.offered
+        start = near and np.nan_to_num(scarcity.in_typical_uses(near.limit_prices), posinf=0)
+        mass, rents, duality_gap = pack(gains, buyers.weights, scarcity, start)
         allocation = mass / np.where(buyers.weights > 0, buyers.weights, 1)[:, None]
         welfare = float((mass * gains).sum())
     else:
-        allocation, margins, welfare, duality_gap = convex.solve(market)
-    prices, demand = np.where(offered, market.cost + margins, np.inf), buyers.weights @ allocation
+        allocation, rents, welfare, duality_gap = convex.solve(market, scarcity)
+    priced = _priced(market, scarcity, rents, buyers.weights @ allocation)
     # At the optimum, sampling moves welfare as it moves the mean utility (the envelope theorem).
-    spread = utilities(market, prices).std() if buyers.sampled else 0.0
+    spread = utilities(market, priced["prices"]).std() if buyers.sampled else 0.0
     return Optimum(
-        goods=market.goods,
+        **priced,
         welfare=welfare,
-        profit=float(margins @ demand),
-        prices=prices,
-        demand=demand,
         allocation=allocation,
         duality_gap=duality_gap,
         standard_error=float(spread / np.sqrt(len(buyers.weights))),
@@ -87,10 +105,10 @@ def smoothed_optimum(market: Market, eta: float, *, noise: Noise = "markup") -> 
     require_concrete("smoothed_optimum", "expected", market, eta)
     eta = checks.number("eta", eta)
     market.require_noise_fits(checks.choice("noise", noise, ("markup", "gumbel")))
-    offered = market.supply > 0
-    start = np.where(offered, optimum(market).prices - market.cost, 0)
-    margins = smoothed_margins(market, noise, eta, start)
-    return Policy(np.where(offered, market.cost + margins, np.inf), noise, eta)
+    scarcity = Scarcity(market.terms)
+    start = scarcity.in_typical_uses(optimum(market).limit_prices)
+    rents = smoothed_margins(market, scarcity, noise, eta, start)
+    return Policy(market.cost + scarcity.margins(rents), noise, eta)
 
 
 def utilities(market: Market, prices: Float[np.ndarray, " goods"]) -> Float[np.ndarray, " types"]:
@@ -108,20 +126,41 @@ def utilities(market: Market, prices: Float[np.ndarray, " goods"]) -> Float[np.n
     return worth - bought @ np.where(np.isfinite(prices), prices, 0)
 
 
-def _for_logit(market: Market, rows: LogitRows) -> Optimum:
-    prices = rows.optimal_prices(market.cost, market.supply)
-    utility, chances = rows.choices(prices)
-    margins, demand = np.where(market.supply > 0, prices - market.cost, 0), rows.weights @ chances
-    gains = market.unit_buyers.values - prices
-    takes = (gains.argmax(1)[:, None] == np.arange(len(prices))) & (gains >= 0)
+def _priced(
+    market: Market,
+    scarcity: Scarcity,
+    rents: Float[np.ndarray, " live"],
+    demand: Float[np.ndarray, " goods"],
+) -> dict[str, Any]:
+    """The fields of an optimum that follow from the prices of the limits and the demand."""
+    fields = {
+        "goods": market.goods,
+        "profit": float(scarcity.rent(rents) @ demand),
+        "prices": market.cost + scarcity.margins(rents),
+        "demand": demand,
+        "limit_prices": (every := scarcity.in_own_units(rents)),
+    }
+    if (resources := market.resources) is None:
+        return fields
+    shared = market.terms.capacity.parted(every)[1]
+    return fields | {
+        "resources": resources.names,
+        "use": resources.uses @ demand,
+        "resource_prices": shared,
+    }
+
+
+def _for_logit(market: Market, scarcity: Scarcity, rows: LogitRows) -> Optimum:
+    rents = rows.optimal_prices(market.cost, scarcity)
+    utility, chances = rows.choices(market.cost + scarcity.margins(rents))
+    priced = _priced(market, scarcity, rents, rows.weights @ chances)
+    gains = market.unit_buyers.values - priced["prices"]
+    takes = (gains.argmax(1)[:, None] == np.arange(len(market.goods))) & (gains >= 0)
     return Optimum(
-        goods=market.goods,
-        welfare=float(rows.weights @ utility + margins @ demand),
-        profit=float(margins @ demand),
-        prices=prices,
-        demand=demand,
+        **priced,
+        welfare=float(rows.weights @ utility + priced["profit"]),
         allocation=takes.astype(float),
-        duality_gap=float(margins @ np.abs(market.supply - demand)),
+        duality_gap=float(rents @ np.abs(scarcity.supply - scarcity.use(priced["demand"]))),
         standard_error=0.0 if rows.exact else float(utility.std() / np.sqrt(len(utility))),
     )
 
@@ -129,7 +168,7 @@ def _for_logit(market: Market, rows: LogitRows) -> Optimum:
 def _for_profit(market: Market) -> Optimum:
     """A buyer pays `degree` times her value, so profit is welfare at costs `cost / degree`."""
     degree = degree_of(market)
-    best = optimum(market.with_terms(market.cost / degree, market.supply))
+    best = best_welfare(market.restated(market.terms.replace(cost=market.cost / degree)))
     require_no_cap_binds(market, best.allocation)
     return dataclasses.replace(
         best,

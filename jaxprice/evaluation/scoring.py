@@ -16,11 +16,13 @@ from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
 from jaxprice.buyers.sample import Sample
 from jaxprice.core.policy import Policy
-from jaxprice.evaluation.evaluate import Evaluation, evaluate, excess, flattened, moments, summed
+from jaxprice.core.resources import Capacity
+from jaxprice.evaluation.evaluate import Evaluation, evaluate, flattened, moments, summed
 from jaxprice.evaluation.intervals import TAIL, Margin
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Objective, Optimum, optimum, utilities
 from jaxprice.evaluation.profit import degree_of
+from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import REACH
 
 _BATCHES = 32  # Enough for their spread to be known to about an eighth.
@@ -99,21 +101,21 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
     if is_exact(market):
         return Best(rough, np.full(_BATCHES, getattr(rough, objective)))
     degree = degree_of(market) if objective == "profit" else 1.0
-    cost, fixed = market.cost / degree, len(market.buyers.weights)
+    scarcity, fixed = Scarcity(market.terms), len(market.buyers.weights)
     fitted = min(size, _PILOT * fixed if market.terms.unit_demand else fixed)
     pilot = _drawn(market, seed, 0, fitted)
     found = optimum(pilot, objective=objective)
 
-    def dual(part: Market, prices: Float[np.ndarray, " goods"]) -> float:
-        rent = np.where(market.supply > 0, prices - cost, 0) @ market.supply
-        return degree * (utilities(part, prices).mean() + rent)
+    def dual(part: Market, best: Optimum) -> float:
+        rent = scarcity.in_typical_uses(best.limit_prices) @ scarcity.supply
+        return degree * (utilities(part, best.prices).mean() + rent)
 
     batches = np.zeros(_BATCHES)
     for batch, share, part in _pieces(market, size, seed):
-        batches[batch] += share * dual(part, found.prices)
+        batches[batch] += share * dual(part, found)
     # Prices fitted to n buyers miss the dual's minimum by about c / n. The fixed sample's prices
     # lose c / fixed + c / fitted on the pilot, which tells c. It is rough, so allow twice that.
-    lost = max(dual(pilot, rough.prices) - dual(pilot, found.prices), 0)
+    lost = max(dual(pilot, rough) - dual(pilot, found), 0)
     refined: dict[str, Any] = {
         objective: float(batches.mean()),
         "allocation": rough.allocation,
@@ -152,13 +154,15 @@ def score(market: Market, policy: Policy | Any, size: int, seed: int) -> Score:
         for mean, square in (welfare, demand)
     )
     figures = summed(market, flat, shape, welfare[0], demand[0], error)
-    return Score(figures, batches, excess_margin(demand[0], demand_error, market.supply), size)
+    return Score(
+        figures, batches, excess_margin(demand[0], demand_error, market.terms.capacity), size
+    )
 
 
 def excess_margin(
     demand: Float[np.ndarray, "runs goods"],
     error: Float[np.ndarray, "runs goods"],
-    supply: Float[np.ndarray, " goods"],
+    capacity: Capacity,
 ) -> Margin:
     """How far below and above its estimate the mean excess may lie.
 
@@ -167,8 +171,8 @@ def excess_margin(
     """
     from scipy.special import stdtrit
 
-    reach = stdtrit(_BATCHES - 1, 1 - TAIL / len(supply)) * error
-    low, middle, high = (excess(demand + side * reach, supply).mean() for side in (-1, 0, 1))
+    reach = stdtrit(_BATCHES - 1, 1 - TAIL / capacity.goods) * error
+    low, middle, high = (capacity.excess(demand + side * reach).mean() for side in (-1, 0, 1))
     return middle - low, high - middle
 
 

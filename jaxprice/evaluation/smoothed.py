@@ -6,49 +6,50 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise
-from jaxprice.evaluation.dual_solver import MISS, SLACK, Vector, descend, miss, polish
+from jaxprice.evaluation.dual_solver import MISS, Vector, descend, miss, polish
 from jaxprice.evaluation.logit import LOG_STEPS, LogitRows
+from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import shares
 
 _ATTEMPTS = 4  # Each starts the solvers afresh from where the last one ended.
 _LEAST_RATIO = 1e-9  # Of demand to supply, so that a good which nobody buys takes a finite step.
 
 
-def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) -> Vector:
-    """Minimize the dual smoothed by the noise, from the plain optimum."""
-    offered, weights = market.supply > 0, market.buyers.weights
-    gains = np.nan_to_num(market.unit_buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)[
-        :, offered
-    ]
-    supply, etas = np.minimum(market.supply[offered], SLACK), np.full(len(gains), eta)
+def smoothed_margins(
+    market: Market, scarcity: Scarcity, noise: Noise, eta: float, start: Vector
+) -> Vector:
+    """The prices of the limits that minimize the dual smoothed by the noise."""
+    supply, weights = scarcity.supply, market.buyers.weights
+    gains = np.nan_to_num(market.unit_buyers.values - market.cost, nan=-np.inf, neginf=-np.inf)
+    etas = np.full(len(gains), eta)
 
-    def chances(margins: Vector) -> Float[np.ndarray, "types offered"]:
-        row, good, chance = shares(market.unit_buyers, noise, gains - margins, etas, etas)
+    def chances(utility: Float[np.ndarray, "types goods"]) -> Float[np.ndarray, "types goods"]:
+        row, good, chance = shares(market.unit_buyers, noise, utility, etas, etas)
         table = np.zeros_like(gains)
         table[row, good] = chance
         return table
 
     def dual(margins: Vector) -> tuple[float, Vector]:
-        table, best = chances(margins), (gains - margins).max(1, initial=0)
+        each = gains - scarcity.margins(margins)
+        table, best = chances(each), each.max(1, initial=0)
         # A buyer's mean utility, noise included, follows from the chance of her likeliest option.
         if noise == "markup":
             utility = best - eta * table.max(1)
         else:
             utility = best - eta * np.log(np.maximum(table.max(1), 1 - table.sum(1)))
-        return weights @ (utility - level), weights @ table
+        return weights @ (utility - level), scarcity.use(weights @ table)
 
     def by_formula(margins: Vector) -> tuple[float, Vector]:
         assert rows is not None
-        prices = np.full(len(offered), np.inf)
-        prices[offered] = market.cost[offered] + margins
-        return 0.0, rows.weights @ rows.outcome(prices, noise, eta, market.cost)[1][:, offered]
+        found = rows.outcome(market.cost + scarcity.margins(margins), noise, eta, market.cost)
+        return 0.0, scarcity.use(rows.weights @ found[1])
 
-    every, rows = np.zeros_like(start), LogitRows.of(market)
-    if not offered.any():
-        return every
-    margins, scale = start[offered], eta * np.sqrt(supply.max() / supply)
+    rows = LogitRows.of(market)
+    if not scarcity.offered.any():
+        return start
+    margins, scale = start, eta * np.sqrt(supply.max() / supply)
     # Utility is counted from the start, so that its changes are not lost beside its size.
-    level = (gains - margins).max(1, initial=0) + margins @ supply - eta
+    level = (gains - scarcity.margins(margins)).max(1, initial=0) + margins @ supply - eta
     for _ in range(_ATTEMPTS):
         margins = polish(dual, supply, descend(dual, supply, margins, scale), scale)
         judge = dual
@@ -57,9 +58,8 @@ def smoothed_margins(market: Market, noise: Noise, eta: float, start: Vector) ->
             judge, unit = by_formula, max(rows.scale, eta)
             for _ in range(LOG_STEPS):
                 ratio = np.maximum(judge(margins)[1] / supply, _LEAST_RATIO)
-                margins = np.maximum(margins + unit * np.log(ratio), 0)
+                margins = np.maximum(margins + unit / scarcity.overlap * np.log(ratio), 0)
             margins = polish(judge, supply, margins, np.full_like(supply, unit))
         if miss(margins, judge(margins)[1], supply) <= MISS:
-            every[offered] = margins
-            return every
+            return margins
     raise ConvergenceError(f"The smoothed optimum did not converge at eta {eta:g}. Raise eta.")

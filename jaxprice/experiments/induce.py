@@ -111,6 +111,8 @@ def induce(
     """
     require_concrete("induce", "rollout", market, targets, rounds, runs, seed, eta)
     require_market(market)
+    if market.seasons > 1:
+        raise InputError("A target needs buyers who do not change. Pass market.season(k).")
     wanted = _targets(targets, market.goods)
     rows = wanted.reshape(-1, len(market.goods))
     runs = checks.count("runs", runs, most=max(limits.RUNS // len(rows), 1))

@@ -22,6 +22,7 @@ from jaxprice.experiments.summary import (
     mean_share,
     noise_of,
     numbers,
+    resource_grid,
     sample_advice,
     scoring_note,
 )
@@ -47,7 +48,7 @@ class Learned:
 
     @property
     def optimum(self) -> Optimum:
-        """The market's optimum. Where it needs a sample, that which scores the runs."""
+        """The optimum that the runs are judged by: with seasons, that of the last one."""
         return self._best.optimum
 
     @property
@@ -64,6 +65,11 @@ class Learned:
     def demand(self) -> Float[np.ndarray, "runs goods"]:
         """The exact mean purchase under each run's policy."""
         return self._exact.demand
+
+    @property
+    def use(self) -> Float[np.ndarray, "runs resources"]:
+        """The exact mean use of each shared resource."""
+        return shared_use(self.market, self.demand)
 
     @property
     def gap(self) -> Float[np.ndarray, " runs"] | None:
@@ -94,7 +100,7 @@ class Learned:
             "price": numbers(self.policy.prices.mean(0)),
             "optimal price": numbers(best.prices),
             "demand": numbers(self.demand.mean(0)),
-            "supply": numbers(market.supply),
+            **({"supply": numbers(market.supply)} if market.terms.has_supply else {}),
             "demand at cost": numbers(at_cost.demand),
         }
         overall = {
@@ -114,20 +120,25 @@ class Learned:
         return Summary(
             self._title() + noise_of(self.policy),
             Grid(by_good),
+            resource_grid(
+                market, {"use": self.demand.mean(0), "use at cost": at_cost.demand}, best
+            ),
             Grid(overall),
             f"Gap is {self.objective} missed, as a share of the optimum; overselling can make it "
             "negative.\n"
             "Excess is demand beyond supply, as a share of all supply."
+            + (" Figures are for the last season." if market.seasons > 1 else "")
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
             scoring_note(self._score.size, best.standard_error, self._advice()),
         )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, with `price.<good>` and `demand.<good>` columns."""
+        """A row for each run, with `price.<good>`, `demand.<good>` and `use.<resource>` columns."""
         figures = {name: getattr(self, name) for name in ("welfare", "profit", "gap", "excess")}
         columns = {name: column for name, column in figures.items() if column is not None}
         by_good = {"price": self.policy.prices, "demand": self.demand}
-        return run_table(columns | {"eta": self.policy.eta}, by_good, self.market.goods)
+        table = run_table(columns | {"eta": self.policy.eta}, by_good, self.market.goods)
+        return table.join(run_table({}, {"use": self.use}, resource_names(self.market)))
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -150,17 +161,21 @@ class Learned:
         """The most buyers that a run met. Each kind of result has `rounds` in its own form."""
         return int(np.max(vars(self)["rounds"]))
 
+    @functools.cached_property
+    def _last_season(self) -> Market:
+        return self.market.after(self._longest, self._longest)
+
     @property
     def _size(self) -> int:
         return size_for_policies(self.market, self._longest, self.runs)
 
     @functools.cached_property
     def _best(self) -> Best:
-        return best_of(self.market, self._size, self.seed, self.objective)
+        return best_of(self._last_season, self._size, self.seed, self.objective)
 
     @functools.cached_property
     def _score(self) -> Score:
-        return score(self.market, self.policy, self._size, self.seed)
+        return score(self._last_season, self.policy, self._size, self.seed)
 
     @property
     def _exact(self) -> Evaluation:
@@ -168,7 +183,17 @@ class Learned:
 
     @functools.cached_property
     def _at_cost(self) -> Evaluation:
-        return score(self.market, self.market.cost, self._size, self.seed).figures
+        return score(self._last_season, self.market.cost, self._size, self.seed).figures
+
+
+def resource_names(market: Market) -> tuple[str, ...]:
+    return market.resources.names if market.resources else ()
+
+
+def shared_use(
+    market: Market, bought: Float[np.ndarray, "*batch goods"]
+) -> Float[np.ndarray, "*batch resources"]:
+    return bought[..., :0] if market.resources is None else bought @ market.resources.uses.T
 
 
 def run_table(

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -29,7 +29,7 @@ class Regret:
     seller: Any
     horizons: Int[np.ndarray, " horizons"]
     regret: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
-    """The bound less the total welfare."""
+    """The bound, or each run's hindsight, less the total welfare."""
     overselling: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
     """The most units by which sales were ever seen to run ahead of the supply."""
     margin: float = 0.0
@@ -79,9 +79,16 @@ def regret(
     seed: int = 0,
     stockout: Stockout = "withdraw",
     cohort: int = 1,
+    against: Literal["bound", "hindsight"] = "bound",
     progress: bool | None = None,
 ) -> Regret:
-    """`sell` at each of several horizons, and fit the exponent of regret in the horizon."""
+    """`sell` at each of several horizons, and fit the exponent of regret in the horizon.
+
+    Args:
+        against: `"bound"` is the horizon times the optimum, also called the fluid bound.
+            `"hindsight"` is the best that each run's own buyers allowed.
+    """
+    by_run = checks.choice("against", against, ("bound", "hindsight")) == "hindsight"
     require_concrete("regret", "rollout", market, seller, runs, seed)
     listed = horizons if isinstance(horizons, Iterable) else [horizons]
     chosen = sorted({checks.count("horizon", horizon, most=limits.ROUNDS) for horizon in listed})
@@ -94,8 +101,13 @@ def regret(
     return Regret(
         seller=sales[0].seller,
         horizons=np.array(chosen),
-        regret=np.array([sale.horizon * best.optimum.welfare - sale.welfare for sale in sales]),
+        regret=np.array(
+            [
+                (sale.hindsight if by_run else sale.horizon * best.optimum.welfare) - sale.welfare
+                for sale in sales
+            ]
+        ),
         overselling=np.array([sale.overselling.max(0) for sale in sales]),
-        margin=best.margin,
-        _note=longest._sample_note(),
+        margin=0.0 if by_run else best.margin,
+        _note="" if by_run else longest._sample_note(),
     )

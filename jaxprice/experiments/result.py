@@ -1,16 +1,17 @@
 """What a simulation returns."""
 
 import dataclasses
+import functools
 import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxprice.core.policy import Policy
 from jaxprice.core.versions import versions
 from jaxprice.evaluation.evaluate import Evaluation
-from jaxprice.evaluation.scoring import Score, score, size_for_policies
+from jaxprice.evaluation.scoring import Best, Score, best_of, score, size_for_policies
 from jaxprice.experiments.learned import Learned
 from jaxprice.experiments.replay import Replayable
 from jaxprice.experiments.summary import counted
@@ -42,11 +43,12 @@ class Result(Learned, Replayable):
         from jaxprice.plots.figure import saved
 
         scores = self._scores(self.history[:, :_PLOTTED_RUNS])
-        gaps = np.array([each.gap_margin(self._best, self.objective) for each in scores])
+        pairs = zip(scores, self._bests, strict=True)
+        gaps = np.array([each.gap_margin(best, self.objective) for each, best in pairs])
         excesses = tuple(np.array([np.broadcast_to(each.excess_margin, 2) for each in scores]).T)
         curves, name = _stacked(scores), type(self.seller).__name__
         figure = convergence(
-            {name: (self.recorded, self._gap(curves), curves.excess)},
+            {name: (self.recorded, self._gap_curve(curves), curves.excess)},
             margins={name: (gaps, excesses)},
             at_cost=(self._gap(self._at_cost), self._at_cost.excess),
         )
@@ -67,14 +69,19 @@ class Result(Learned, Replayable):
             "excess": ("run", self.excess),
             "price_curve": ((*over_time, "good"), self.history.prices),
             "welfare_curve": (over_time, curves.welfare),
-            "gap_curve": (over_time, self._gap(curves)),
+            "gap_curve": (over_time, self._gap_curve(curves)),
             "excess_curve": (over_time, curves.excess),
             "cost": ("good", self.market.cost),
             "supply": ("good", self.market.supply),
         }
+        labels = {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded}
+        if (resources := self.market.resources) is not None:
+            variables["use"] = ("run", "resource"), self.use
+            variables["resource_supply"] = "resource", resources.supply
+            labels["resource"] = list(resources.names)
         return xr.Dataset(
             {name: entry for name, entry in variables.items() if entry[1] is not None},
-            {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded},
+            labels,
             {
                 "seller": repr(self.seller),
                 "noise": self.policy.noise,
@@ -88,9 +95,29 @@ class Result(Learned, Replayable):
         )
 
     def _scores(self, history: Policy) -> list[Score]:
-        """Each point on a sample that suits the buyers seen by then."""
-        sizes = (size_for_policies(self.market, int(seen), self.runs) for seen in self.recorded)
-        return [score(self.market, history[i], size, self.seed) for i, size in enumerate(sizes)]
+        """Each point in its season, and on a sample that suits the buyers seen by then."""
+        market, points = self.market, self.recorded.tolist()
+        sizes = (size_for_policies(market, seen, self.runs) for seen in points)
+        return [
+            score(market.after(points[i], self.rounds), history[i], size, self.seed)
+            for i, size in enumerate(sizes)
+        ]
+
+    @functools.cached_property
+    def _bests(self) -> list[Best]:
+        """The optimum of the season in force at each point."""
+        market, found = (
+            self.market,
+            {self.market.season_after(self.rounds, self.rounds): self._best},
+        )
+        seasons = [market.season_after(seen, self.rounds) for seen in self.recorded.tolist()]
+        for season in set(seasons) - found.keys():
+            found[season] = best_of(market.season(season), self._size, self.seed, self.objective)
+        return [found[season] for season in seasons]
+
+    def _gap_curve(self, curves: Evaluation) -> Float[np.ndarray, "points runs"] | None:
+        best = np.array([getattr(each.optimum, self.objective) for each in self._bests])[:, None]
+        return (best - getattr(curves, self.objective)) / best if best.min() > 0 else None
 
     def _title(self) -> str:
         size = f"{counted(self.runs, 'run')} of {counted(self.rounds, 'buyer')}"

@@ -11,12 +11,14 @@ from jaxtyping import Float, Int
 from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
+from jaxprice.core.resources import Capacity
 from jaxprice.core.terms import Terms
 from jaxprice.core.versions import versions
-from jaxprice.engine.stock import Books
+from jaxprice.engine.stock import COVER_TOLERANCE, Books
+from jaxprice.evaluation.hindsight import hindsight
 from jaxprice.evaluation.intervals import dominates
 from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
-from jaxprice.experiments.learned import run_table
+from jaxprice.experiments.learned import resource_names, run_table, shared_use
 from jaxprice.experiments.replay import Replayable
 from jaxprice.experiments.summary import (
     Grid,
@@ -59,10 +61,10 @@ class Totals:
 def overselling(
     sold: Float[np.ndarray, "points runs goods"],
     rounds: Int[np.ndarray, " points"],
-    supply: Float[np.ndarray, " goods"],
+    capacity: Capacity,
 ) -> Float[np.ndarray, "points runs"]:
-    """Units sold beyond the supply of the rounds so far, summed over goods."""
-    return np.maximum(sold - rounds[:, None, None] * supply, 0).sum(-1)
+    """Units used beyond the supply of the rounds so far, summed over limits."""
+    return np.maximum(capacity.use(sold) - rounds[:, None, None] * capacity.supply, 0).sum(-1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -74,8 +76,8 @@ class Sale(Replayable):
     horizon: int
     stockout: str
     seed: int
-    stock: Float[np.ndarray, " goods"]
-    """The opening stock."""
+    stock: Float[np.ndarray, " limits"]
+    """The opening stock of each of `limits`."""
     policy: Policy
     """Each run's last recommendation."""
     recorded: Int[np.ndarray, " points"]
@@ -120,12 +122,36 @@ class Sale(Replayable):
         return self._last.sold
 
     @property
-    def left(self) -> Float[np.ndarray, "runs goods"]:
-        return self.stock[None] - self.sold
+    def limits(self) -> tuple[str, ...]:
+        """What has a stock: the goods, if each has a supply, and then the resources."""
+        return self.market.terms.limits
+
+    @property
+    def used(self) -> Float[np.ndarray, "runs limits"]:
+        return self.market.terms.capacity.use(self.sold)
+
+    @property
+    def left(self) -> Float[np.ndarray, "runs limits"]:
+        left = self.stock[None] - self.used
+        # Three uses of 0.1 leave a hair under nothing of 0.3.
+        return np.where(np.abs(left) <= 2 * COVER_TOLERANCE * self.stock, 0, left)
+
+    @functools.cached_property
+    def hindsight(self) -> Float[np.ndarray, " runs"]:
+        """For each run, the best welfare from its own buyers and the stock. No seller beats it.
+
+        Its mean is under `bound`, and the regret against it varies far less from run to run.
+        """
+        runs, near = np.arange(self.runs), self._best.optimum
+        return hindsight(self.market, self.stock, self.horizon, self.seed, runs, near)
+
+    @property
+    def hindsight_regret(self) -> Float[np.ndarray, " runs"]:
+        return self.hindsight - self.welfare
 
     @property
     def ran_out(self) -> Float[np.ndarray, "runs goods"]:
-        """The round, from 1, in which the last of a good was sold. Infinite if it never was."""
+        """The round, from 1, in which a good left the shelf. Infinite if it never did."""
         return self._last.ran_out
 
     @property
@@ -141,7 +167,7 @@ class Sale(Replayable):
     @property
     def overselling(self) -> Float[np.ndarray, "points runs"]:
         """Units sold ahead of the supply of the rounds so far. They can hide regret for a while."""
-        return overselling(self._history.sold, self.recorded, self.market.supply)
+        return overselling(self._history.sold, self.recorded, self.market.terms.capacity)
 
     def summary(self) -> Summary:
         """Stock and sales by good, then the totals."""
@@ -150,9 +176,14 @@ class Sale(Replayable):
             f"{rounds[gone].mean():,.0f}" if gone.any() else "never"
             for rounds, gone in zip(self.ran_out.T, out.T, strict=True)
         ]
+        (own, shared), by_resource = self.market.terms.capacity.parted(self.stock), None
+        if shared is not None:
+            used = shared_use(self.market, self.sold.mean(0))
+            names = resource_names(self.market)
+            by_resource = Grid({"resource": names, "stock": numbers(shared), "used": numbers(used)})
         by_good = {
             "good": self.market.goods,
-            "stock": numbers(self.stock),
+            **({} if own is None else {"stock": numbers(own)}),
             "sold": numbers(self.sold.mean(0)),
             "runs that ran out": [f"{share:.0%}" for share in out.mean(0)],
             "in round": when,
@@ -168,6 +199,7 @@ class Sale(Replayable):
             f"{type(self.seller).__name__}: {counted(self.runs, 'run')} of "
             f"{counted(self.horizon, 'buyer')}, with stockout {self.stockout}.",
             Grid(by_good),
+            by_resource or "",
             Grid({"total": list(totals), "mean over runs": list(totals.values())}),
             "The bound is the horizon times the optimum."
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
@@ -184,17 +216,25 @@ class Sale(Replayable):
         return saved(regret_over_time(curves, margins), path)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, with `sold.<good>` and `ran_out.<good>` columns."""
+        """A row for each run, with `sold.<good>`, `ran_out.<good>` and `used.<resource>`."""
         figures = {name: getattr(self, name) for name in ("welfare", "share", "revenue", "rounds")}
         columns = {name: column for name, column in figures.items() if column is not None}
-        return run_table(columns, {"sold": self.sold, "ran_out": self.ran_out}, self.market.goods)
+        table = run_table(columns, {"sold": self.sold, "ran_out": self.ran_out}, self.market.goods)
+        used = {"used": shared_use(self.market, self.sold)}
+        return table.join(run_table({}, used, resource_names(self.market)))
 
     def to_xarray(self) -> "xr.Dataset":
         """The totals by run and good, and the two curves by round too."""
         import xarray as xr
 
         over_time = ("round", "run" if self.regret.shape[1] == self.runs else "curve_run")
-        variables: dict[str, Any] = {"stock": ("good", self.stock)}
+        own, shared = self.market.terms.capacity.parted(self.stock)
+        variables: dict[str, Any] = {} if own is None else {"stock": ("good", own)}
+        labels = {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded}
+        if shared is not None:
+            variables["resource_stock"] = "resource", shared
+            variables["used"] = ("run", "resource"), shared_use(self.market, self.sold)
+            labels["resource"] = list(resource_names(self.market))
         for names, dims in (
             (("welfare", "revenue", "rounds"), "run"),
             (("sold", "ran_out"), ("run", "good")),
@@ -204,7 +244,7 @@ class Sale(Replayable):
         settings = {"seller": repr(self.seller), "stockout": self.stockout, "seed": str(self.seed)}
         return xr.Dataset(
             variables,
-            {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded},
+            labels,
             {"horizon": self.horizon, "bound": self.bound, **settings, **versions()},
         )
 

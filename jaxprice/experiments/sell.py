@@ -14,7 +14,7 @@ from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.engine.stock import opening_stock, usable_stock
+from jaxprice.engine.stock import opening_stock, stocked, usable_stock
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.experiments.replay import Replay
 from jaxprice.experiments.sale import Sale, Totals
@@ -99,13 +99,16 @@ def sale_job(
     halts = checks.choice("stockout", stockout, get_args(Stockout)) == "halt"
     driven = as_seller(seller)
     horizon = checks.count("horizon", horizon, most=limits.ROUNDS)
-    stock = opening_stock(market.terms, horizon)
-    if (short := np.flatnonzero((stock == 0) & (market.supply > 0))).size:
+    market.require_limits()
+    terms, capacity = market.terms, market.terms.capacity
+    short = np.flatnonzero(capacity.offered & ~stocked(terms, opening_stock(terms, horizon)))
+    if short.size:
         others = f" and {len(short) - 1} more" if len(short) > 1 else ""
+        enough = np.ceil(1 / capacity.room(capacity.supply)[short].min())
         note(
             f'A horizon of {horizon:,} leaves less than one unit of "{market.goods[short[0]]}"'
             f"{others}, so none is sold, though the bound counts it. A horizon of "
-            f"{np.ceil(1 / market.supply[short].min()):,.0f} gives every good a unit."
+            f"{enough:,.0f} gives every good a unit."
         )
     plan = make_plan(driven, horizon, cohort, usable_stock(market.terms, horizon))
     return make_job(market, driven, plan, draws.stream_keys(seed), halts=halts)

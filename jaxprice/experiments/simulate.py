@@ -59,7 +59,9 @@ def simulate(
     plan, faced = make_plan(driven, rounds, cohort), market
     if checks.choice("objective", objective, get_args(Objective)) == "profit":
         optimum(market, objective="profit")  # It refuses a market where the reduction fails.
-        faced = market.with_terms(market.cost / degree_of(market), market.supply)
+        faced = market.restated(market.terms.replace(cost=market.cost / degree_of(market)))
+    else:
+        market.require_limits()
     job = make_job(faced, driven, plan, draws.stream_keys(seed))
     rounds = int(job.plan.rounds)
     stops = recorded_rounds(record, rounds)

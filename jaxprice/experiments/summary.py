@@ -91,6 +91,18 @@ def noise_of(policy: Policy) -> str:
     return f" Prices carry {policy.noise} noise, eta {amount(policy.eta.mean())}."
 
 
+def resource_grid(
+    market: Market, demands: Mapping[str, Float[np.ndarray, " goods"]], best: Optimum
+) -> Grid | str:
+    """Each shared resource's optimal price, its use under some demands, and its supply."""
+    if (resources := market.resources) is None:
+        return ""
+    columns = {"optimal price": best.resource_prices}
+    columns |= {name: resources.uses @ demand for name, demand in demands.items()}
+    columns["supply"] = resources.supply
+    return Grid({"resource": resources.names} | {k: numbers(row) for k, row in columns.items()})
+
+
 def sample_note(market: Market, best: Optimum) -> str:
     """How precise the figures are, when they come from a sample."""
     if not best.standard_error:

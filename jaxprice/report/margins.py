@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxprice.core.resources import Capacity
 from jaxprice.evaluation.intervals import Margin
 from jaxprice.evaluation.scoring import excess_margin
 from jaxprice.report.source import Source, columns
@@ -20,7 +21,9 @@ def of_means(study: Source, index: int) -> dict[str, Margin]:
         # A purchase between 0 and `upper` varies most when it is always one or the other.
         demand = figures["demand"]
         error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
-        found["excess"] = excess_margin(demand, error, np.array(market["supply"]))
+        found["excess"] = excess_margin(
+            demand, error, Capacity(np.array(market["supply"]), None, demand.shape[-1])
+        )
         found["welfare"] = sample["welfare"]
     if "gap" in figures:
         found["gap"] = _of_gap(market, figures["gap"], found.get("welfare", 0))

@@ -93,14 +93,16 @@ class PlainSeller(AbstractSeller):
     seller: Any
     rounds: int | None = eqx.field(static=True, default=None)
     """A plain class may size its arrays by `plan.rounds`, so that stays an int."""
-    goods: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    names: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=())
+    """Of the goods and the resources. The engine drops them, and a plain class may read them."""
 
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
-        return self.replace(rounds=int(plan.rounds), goods=terms.goods), plan
+        names = terms.goods, terms.resources.names if terms.resources else ()
+        return self.replace(rounds=int(plan.rounds), names=names), plan
 
     def init(self, terms: Terms, plan: Plan) -> Any:
         if self.rounds is not None:
-            terms, plan = terms.replace(goods=self.goods), plan.replace(rounds=self.rounds)
+            terms, plan = terms.named(*self.names), plan.replace(rounds=self.rounds)
         return self.seller.init(terms, plan)
 
     def offer(self, state: Any) -> Offer:

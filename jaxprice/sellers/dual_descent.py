@@ -36,14 +36,17 @@ class DualDescent(AbstractSeller):
     """Raise the price of what sells faster than its supply, and lower the rest toward cost.
 
     This is the default seller, and it needs no tuning. With a stock, it aims at the stock left over
-    the rounds left.
+    the rounds left. With shared resources it keeps a price for each, and a good costs what it uses.
 
     Args:
         noise: `"markup"`, `"gumbel"` or `"none"`. By default markup for unit demand, where tied
             buyers need it, and none for divisible goods.
         eta: The size of the noise, in money. By default 1% of the mean margin over cost.
         step: A constant step, in money per unit, for the textbook rule
-            `p <- max(cost, p + step * (bought - supply))`. Prices then start at cost.
+            `p <- max(cost, p + step * (bought - supply))`. Prices then start at cost. A resource
+            is counted in typical uses.
+        memory: Forget what is older than about this many buyers, to follow demand that drifts.
+            By default nothing is forgotten but the start, which is best if demand never changes.
         optimizer: An optax optimizer to take the steps. Its updates are read as shares of the
             margin, so a learning rate means the same in every currency. Under
             `optax.inject_hyperparams`, other hyperparameters compile nothing new.
@@ -54,6 +57,7 @@ class DualDescent(AbstractSeller):
     noise: Noise | None = eqx.field(static=True)
     eta: Any
     step: Any
+    memory: Any
     optimizer: Any = eqx.field(static=True)
     _steps: Optimizer | None = eqx.field(repr=False)
 
@@ -63,35 +67,43 @@ class DualDescent(AbstractSeller):
         noise: Noise | None = None,
         eta: float | None = None,
         step: float | None = None,
+        memory: float | None = None,
         optimizer: Any = None,
     ) -> None:
         if step is not None and optimizer is not None:
             raise InputError("step and optimizer each set the steps. Leave one of them out.")
         self.noise, self.eta = noise, checked_eta(noise, eta)
         self.step = None if step is None else checks.number("step", step, below=1e30)
+        self.memory = None if memory is None else checks.number("memory", memory, below=1e30)
         self.optimizer = optimizer
         self._steps = None if optimizer is None else Optimizer.of(optimizer)
 
     def init(self, terms: Terms, plan: Plan) -> DualState:
-        supply = (
-            terms.supply if plan.stock is None else plan.stock / jnp.asarray(plan.rounds, float)
-        )
-        walk = self._rule(terms, plan).start(terms, _capped(supply, terms))
+        supply = terms.capacity.supply
+        if not len(supply):
+            raise InputError(
+                "DualDescent rations a supply, and these terms have none. Give a supply or "
+                "resources, or use AtCost, which is best for welfare when nothing is scarce."
+            )
+        if plan.stock is not None:
+            supply = plan.stock / jnp.asarray(plan.rounds, float)
+        walk = self._rule(terms, plan).start(terms, _target(supply, terms))
         return DualState(terms, plan.replace(key=None), walk, Reviews.first_at(1))
 
     def offer(self, state: DualState) -> Offer:
         margins = self._rule(state.terms, state.plan).policy(state.walk)
-        return Offer(margins.above(state.terms.cost))
+        return Offer(_priced(margins, state.terms))
 
     def recommend(self, state: DualState) -> Policy:
-        return state.walk.average.above(state.terms.cost)
+        return _priced(state.walk.average, state.terms)
 
     def observe(self, state: DualState, observation: Observation) -> DualState:
         rule = self._rule(state.terms, state.plan)
-        walk = rule.observe(state.walk, observation.bought, observation.served)
+        use = _in_typical_uses(state.terms.capacity.use(observation.bought), state.terms)
+        walk = rule.observe(state.walk, use, observation.served)
         if observation.stock_left is not None:
             pace = observation.stock_left / jnp.maximum(observation.rounds_left, 1).astype(float)
-            walk = walk.replace(target=_capped(pace, state.terms))
+            walk = walk.replace(target=_target(pace, state.terms))
         return state.replace(walk=walk, reviews=state.reviews.after(observation))
 
     def until_review(self, state: DualState) -> Int[Array, ""]:
@@ -99,7 +111,8 @@ class DualDescent(AbstractSeller):
 
     def review(self, state: DualState) -> DualState:
         done, rounds = state.reviews.done, state.plan.rounds
-        due = done + review_gap(done)
+        age = done if self.memory is None else jnp.minimum(done, self.memory).astype(done.dtype)
+        due = done + review_gap(age)
         due = jnp.where(done < rounds, jnp.minimum(due, rounds), due)
         walk = self._rule(state.terms, state.plan).review(state.walk, rounds)
         return state.replace(walk=walk, reviews=Reviews(done, due))
@@ -110,17 +123,36 @@ class DualDescent(AbstractSeller):
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
         if self._steps is None:
             return self, plan
-        return self.replace(optimizer=None, _steps=self._steps.started(len(terms.cost))), plan
+        return self.replace(
+            optimizer=None, _steps=self._steps.started(len(terms.capacity.supply))
+        ), plan
 
     def _rule(self, terms: Terms, plan: Plan) -> StepRule:
-        noise = settle_noise(self.noise, self.eta, terms, plan, "markup")
+        shared = settle_noise(self.noise, self.eta, terms, plan, "markup")
+        shared |= {
+            "whole": terms.unit_demand and terms.resources is not None,
+            "window": self.memory,
+        }
         if self.step is not None:
-            return ConstantStep(**noise, rate=self.step)
+            return ConstantStep(**shared, rate=self.step)
         if self._steps is not None:
-            return OptaxStep(**noise, optimizer=self._steps)
-        return SelfTuning(**noise)
+            return OptaxStep(**shared, optimizer=self._steps)
+        return SelfTuning(**shared)
 
 
-def _capped(supply: Float[Array, " goods"], terms: Terms) -> Float[Array, " goods"]:
-    """A supply beyond twice what one buyer can take says nothing more."""
-    return jnp.minimum(supply, 2 * terms.bundles.upper)
+def _target(supply: Float[Array, " limits"], terms: Terms) -> Float[Array, " limits"]:
+    return _in_typical_uses(jnp.minimum(supply, terms.capacity.ample(terms.bundles.upper)), terms)
+
+
+def _priced(limits: Policy, terms: Terms) -> Policy:
+    """The goods' prices, from the price of a typical use of each limit."""
+    rent = terms.capacity.rent(_in_typical_uses(limits.prices, terms))
+    return limits.replace(prices=terms.cost + rent)
+
+
+def _in_typical_uses(
+    amounts: Float[Array, "*batch limits"], terms: Terms
+) -> Float[Array, "*batch limits"]:
+    if terms.resources is None:
+        return amounts
+    return amounts / jnp.broadcast_to(terms.capacity.typical, amounts.shape)

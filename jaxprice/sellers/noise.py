@@ -31,7 +31,10 @@ def settle_noise(
     require_noise_fits(noise, terms)
     most = None
     if plan.alpha is not None:
-        gumbel, markup = math.log(len(terms.cost) + 1), terms.supply.sum().clip(1e-30, 1)
+        gumbel, markup = (
+            math.log(len(terms.cost) + 1),
+            terms.capacity.room(terms.capacity.supply).sum().clip(1e-30, 1),
+        )
         loss_per_eta = gumbel if noise == "gumbel" else markup
         most = numpy_for(terms, plan).asarray(NOISE_SHARE_OF_ALPHA * plan.alpha / loss_per_eta)
     return {"noise": noise, "eta": eta, "most_eta": most}

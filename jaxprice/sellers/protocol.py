@@ -17,8 +17,8 @@ class Plan(Record):
     """How many buyers will arrive."""
     cohort: int = eqx.field(static=True)
     """How many of them are served in one step."""
-    stock: Float[AnyArray, " goods"] | None = None
-    """The opening stock, when there is one."""
+    stock: Float[AnyArray, " limits"] | None = None
+    """The opening stock, when there is one, in the order of `terms.limits`."""
     alpha: Float[AnyArray, ""] | None = None
     """The loss per buyer that the result must be certified to, when there is one."""
     key: PRNGKeyArray | None = None
@@ -49,7 +49,7 @@ class Observation(Record):
     """What Convert added to all of a place's prices. 0 unless the noise is Gumbel."""
     tag: PyTree
     """The tag of the offer that is being answered."""
-    stock_left: Float[AnyArray, " goods"] | None
+    stock_left: Float[AnyArray, " limits"] | None
     """The stock after these purchases, when there is one."""
     rounds_left: Int[AnyArray, ""]
     """How many buyers are still to come."""

@@ -10,8 +10,8 @@ from jaxtyping import Int
 from jaxprice.buyers.market import Market
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
-from jaxprice.engine.stock import Books
-from jaxprice.evaluation.evaluate import evaluate, excess
+from jaxprice.engine.stock import COVER_TOLERANCE, Books
+from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.experiments.sale import Totals, overselling
 from jaxprice.report.source import CURVES
 
@@ -54,11 +54,11 @@ def scored_curves(market: Market, history: Policy) -> Rows:
 
 def sold(market: Market, books: Books, terms: Terms, points: Int[np.ndarray, " points"]) -> Rows:
     """The same from the books of a sale, whose money is counted as in `terms`."""
-    totals, supply = Totals.of(books, terms), market.supply
-    ahead = overselling(totals.sold, points[-len(totals.sold) :], supply)
+    totals, capacity = Totals.of(books, terms), market.terms.capacity
+    ahead = overselling(totals.sold, points[-len(totals.sold) :], capacity)
     return {
         "welfare": totals.welfare[-1],
-        "excess": excess(totals.sold[-1], points[-1] * supply * (1 + 1e-14)),
+        "excess": capacity.excess(totals.sold[-1] / (points[-1] * (1 + 2 * COVER_TOLERANCE))),
         "revenue": totals.revenue[-1],
         "served": totals.served[-1].astype(np.int64),
         "sold": totals.sold[-1],

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxprice as jp
-from jaxprice.evaluation import transport
+from jaxprice.evaluation import packing
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -46,7 +46,7 @@ def test_merging_the_clear_types_of_a_large_table_changes_nothing(decimals, monk
     buyers = jp.UnitDemand(values, random.integers(0, 4, len(values)))
     market = jp.Market(buyers, cost=3, supply=[0.01, 0.05, 0.1, 0.1, 0, 2])
     direct = jp.optimum(market)
-    monkeypatch.setattr(transport, "_DIRECT", 500)
+    monkeypatch.setattr(packing, "DIRECT_TYPES", 500)
     merged = jp.optimum(market)
     assert merged.welfare == pytest.approx(direct.welfare, rel=1e-10)
     assert np.all(merged.demand <= market.supply + 1e-12)

@@ -47,6 +47,17 @@ class Clock(Record):
         off_target = jnp.abs(drift) > SIGNIFICANT * deviation
         ticks = jnp.where(off_target, self.ticks * memory**REWIND, self.ticks + expected)
         drift = jnp.clip(drift, -DRIFT_CAP * deviation, DRIFT_CAP * deviation)
-        # A price must not fall far between two reviews, or it would swing wider each time.
-        least = jnp.maximum(expected * jnp.sqrt(jnp.sqrt(expected)) / 2, 1)
-        return type(self)(jnp.maximum(ticks, least), elapsed, drift, variance)
+        ticks = jnp.maximum(ticks, _least_ticks(expected))
+        return type(self)(ticks, elapsed, drift, variance)
+
+    def forgetting(self, before: Self, advances: Float[Array, ""]) -> Self:
+        """The clock held to what `advances` more like its last one, from `before`, would count."""
+        expected = self.elapsed - before.elapsed
+        most = advances * expected
+        ticks = jnp.minimum(self.ticks, jnp.maximum(most, _least_ticks(expected)))
+        return self.replace(ticks=ticks, elapsed=jnp.minimum(self.elapsed, most))
+
+
+def _least_ticks(expected: Float[Array, "*goods"]) -> Float[Array, "*goods"]:
+    """A price must not fall far between two reviews, or it would swing wider each time."""
+    return jnp.maximum(expected * jnp.sqrt(jnp.sqrt(expected)) / 2, 1)

@@ -2,6 +2,9 @@
 
 A round only adds to a surplus of sales over the target. A review, now and then, folds the surplus
 into the margins and the average, and sets the scale of money and the noise.
+
+With shared resources, the "goods" of a walk are the limits: a margin is the price of a typical use
+of one, and what is "bought" is how many such uses a purchase makes.
 """
 
 import abc
@@ -82,6 +85,11 @@ class StepRule(Record):
     below_cost: bool = eqx.field(static=True, default=False)
     """Whether prices may fall to 0, as they must to meet a target exactly."""
 
+    whole: bool = eqx.field(static=True, default=False)
+    """Whether buyers take one whole unit, though it may use any amount of a resource."""
+    window: Float[AnyArray, ""] | None = None
+    """The buyers after which the past is forgotten. None forgets only the start."""
+
     def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
         zeros = jnp.zeros_like(target)
         anchor = zeros + self._opening(terms)
@@ -93,7 +101,7 @@ class StepRule(Record):
             eta=jnp.zeros(()),
             surplus=zeros,
             seen=jnp.int32(0),
-            squares=None if terms.unit_demand else zeros,
+            squares=None if terms.unit_demand and not self.whole else zeros,
             size=zeros + 1 if terms.unit_demand else jnp.maximum(target, TINY),
             scale=zeros,
             proven=zeros,
@@ -129,6 +137,9 @@ class StepRule(Record):
         )
         age = jnp.where(walk.proven.any(), walk.age, 0) + seen  # The opening is not averaged.
         weight = _newest_weight(seen, age, RAMP * jnp.asarray(rounds, float))
+        if self.window is not None:
+            # An exponential average over n/2 buyers is as steady as a plain one over n.
+            weight = jnp.maximum(weight, -jnp.expm1(-2 * seen / self.window))
         old = walk.average
         average = old.replace(
             prices=(1 - weight) * (old.prices - fresh.anchor) + fresh.anchor,
@@ -152,8 +163,10 @@ class StepRule(Record):
         return walk
 
     def _retuned(self, walk: Walk) -> Walk:
-        margin = jnp.abs(walk.anchor)
-        typical, least = _typical(margin, walk.target), LEAST_SCALE * walk.proven.max()
+        # Limits are compared by the money that one sale pays for them.
+        margin, sale = jnp.abs(walk.anchor), walk.size if self.whole else 1
+        typical = _typical(margin * sale, walk.target / sale)
+        least = LEAST_SCALE * (walk.proven * sale).max()
         if self.noise == "none":
             eta = jnp.zeros_like(typical)
         elif self.eta is None:
@@ -162,8 +175,8 @@ class StepRule(Record):
             )
         else:
             eta = jnp.asarray(self.eta, typical.dtype)
-        scale = (margin + typical) / 2 + jnp.maximum(eta, least)
-        if walk.squares is not None:
+        scale = (margin + typical / sale) / 2 + jnp.maximum(eta, least) / sale
+        if walk.squares is not None and not self.whole:
             # Demand for a divisible good falls over this range, however low its price is.
             scale = jnp.maximum(scale, walk.proven)
         return walk.replace(eta=eta, scale=scale)

@@ -56,13 +56,17 @@ class SelfTuning(RestartableRule):
         # Unsold supply of a good at its floor is no error.
         surplus = jnp.where(free > floor, walk.surplus, 0)
         noise = expected
-        if walk.squares is not None:
+        if walk.squares is not None and not self.whole:
             sold, seen = walk.surplus + expected, jnp.maximum(walk.seen, 1).astype(expected.dtype)
             spread = (walk.squares - sold**2 / seen) / walk.size
             noise = jnp.maximum(spread, LEAST_VARIANCE * expected)
         clock = walk.clock.advance(expected / walk.size, surplus / walk.size, noise / walk.size)
         level_clock, lift = _level(walk, expected)
         anchor = jnp.maximum(free + lift * jnp.maximum(free, 0), floor)
+        if self.window is not None:
+            share = self.window / jnp.maximum(walk.seen, 1).astype(expected.dtype)
+            clock = clock.forgetting(walk.clock, share)
+            level_clock = level_clock.forgetting(walk.level_clock, share)
         moved = walk.replace(anchor=anchor, clock=clock, level_clock=level_clock)
         return select(walk.proven.any(), moved, _lowered(walk, expected))
 

@@ -1,0 +1,209 @@
+"""Resources that goods share, and all of a market's limits as one system `A x <= b`."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError, suggest
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.tracing import is_traced, numpy_for
+
+AMPLE = 2
+"""A supply of this many times what one buyer can use is slack, and a larger one says no more."""
+
+
+class Resources(Record):
+    """Limited things that goods use up, such as the seats on a flight leg or time in an oven.
+
+    Args:
+        uses: A row for each resource and a column for each good: how much of the resource one unit
+            of the good takes. A DataFrame, or a mapping such as `{"oven": {"pie": 2}}`, is matched
+            to the goods by name, and a good that it leaves out uses nothing.
+        supply: How much of each resource there is per arriving buyer, in the unit of its row. One
+            number, one for each resource, or a mapping by name.
+        names: The names of the resources.
+    """
+
+    uses: Float[AnyArray, "resources goods"]
+    supply: Float[AnyArray, " resources"]
+    typical: Float[AnyArray, " resources"] = eqx.field(repr=False)
+    """The geometric mean of each row's uses. In this unit, no unit of measure matters."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    goods: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    """The names of the columns, until they are matched to a market's goods."""
+
+    def __init__(self, uses: Any, supply: Any, names: Sequence[str] | None = None) -> None:
+        uses, rows, self.goods = _unlabelled(uses)
+        self.uses = checks.array("uses", uses)
+        if self.uses.ndim != 2 or not self.uses.size:
+            raise InputError(
+                f"uses has shape {self.uses.shape}. Give a row for each resource and a column for "
+                "each good, such as [[1, 2]] for one resource and two goods."
+            )
+        if names is None:
+            names = rows or (list(supply.keys()) if checks.is_named(supply) else None)
+        self.names = checks.names(names, len(self.uses), "resource")
+        if rows and set(rows) == set(self.names):
+            self.uses = self.uses[np.array([rows.index(name) for name in self.names])]
+        self.supply = checks.per_good("supply", supply, self.names, "resource")
+        if not is_traced(self.uses):
+            self._require_sane_uses()
+        xp, used = numpy_for(self.uses), self.uses > 0
+        logs = xp.log(xp.where(used, self.uses, 1))
+        self.typical = xp.exp(logs.sum(1) / xp.maximum(used.sum(1), 1))
+
+    def fitted(self, goods: tuple[str, ...]) -> Self:
+        """The same resources, with a column for each of these goods, in their order."""
+        if self.goods is None:
+            if (columns := self.uses.shape[1]) != len(goods):
+                raise InputError(
+                    f"uses has {columns} columns but there are {len(goods)} goods. Give a row for "
+                    "each resource and a column for each good."
+                )
+            return self
+        if unknown := [name for name in self.goods if name not in goods]:
+            raise InputError(
+                f'uses names no good with "{unknown[0]}". {suggest(unknown[0], goods)}'
+            )
+        column = {name: index for index, name in enumerate(self.goods)}
+        padded = numpy_for(self.uses).pad(self.uses, ((0, 0), (0, 1)))
+        return self.replace(
+            uses=padded[:, np.array([column.get(g, -1) for g in goods])], goods=None
+        )
+
+    def _require_sane_uses(self) -> None:
+        uses, (least, most) = np.asarray(self.uses), limits.MONEY
+        with np.errstate(invalid="ignore"):
+            sane = (uses == 0) | ((uses >= least) & (uses <= most))
+        if not sane.all():
+            row, column = np.argwhere(~sane)[0]
+            good = f'"{self.goods[column]}"' if self.goods else f"good {column + 1}"
+            mend = "Give a finite number, 0 or more: a sale cannot give a resource back."
+            if 0 < uses[row, column] < np.inf:
+                mend = f"Change its unit, so that uses lie between {least:g} and {most:g}."
+            raise InputError(
+                f'The use of "{self.names[row]}" by {good} is {uses[row, column]:g}. {mend}'
+            )
+
+
+class Capacity(Record):
+    """Every limit on sales: each good's own supply, if goods have one, and then each resource.
+
+    A good's own supply is a resource that it alone uses. Those rows of `A` are an identity, which
+    is never formed. The methods take NumPy or JAX arrays, with any leading axes.
+    """
+
+    own: Float[AnyArray, " goods"] | None
+    resources: Resources | None
+    goods: int = eqx.field(static=True)
+
+    @property
+    def supply(self) -> Float[AnyArray, " limits"]:
+        """`b`, per arriving buyer."""
+        return self.joined(self.own, self.resources and self.resources.supply)
+
+    @property
+    def typical(self) -> Float[AnyArray, " limits"]:
+        """What a unit of a good typically uses of each limit."""
+        return self.joined(np.ones(self.goods), self.resources and self.resources.typical)
+
+    @property
+    def offered(self) -> Bool[AnyArray, " goods"]:
+        """The goods that need nothing of which there is no supply."""
+        return ~self.needing(self.supply <= 0)
+
+    def use(self, bought: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch limits"]:
+        """`A x`: what a bundle takes of each limit."""
+        if self.resources is None:
+            return bought[..., : self._own_rows]
+        return self.joined(bought, _product(bought, self.resources.uses.T))
+
+    def rent(self, prices: Float[AnyArray, "*batch limits"]) -> Float[AnyArray, "*batch goods"]:
+        """`A'y`: what a unit of each good owes, at these prices for the limits."""
+        own, shared = self.parted(prices)
+        if self.resources is None:
+            return prices @ np.zeros((0, self.goods)) if own is None else own
+        shared = _product(shared, self.resources.uses)
+        return shared if own is None else own + shared
+
+    def needing(self, marked: Bool[AnyArray, "*batch limits"]) -> Bool[AnyArray, "*batch goods"]:
+        """The goods that use any of the marked limits."""
+        return (
+            marked
+            if self.resources is None and self.own is not None
+            else self.rent(1.0 * marked) > 0
+        )
+
+    def room(self, left: Float[AnyArray, " limits"]) -> Float[AnyArray, " goods"]:
+        """The most of each good, bought alone, that these amounts cover."""
+        xp, (own, shared) = numpy_for(left, self.resources), self.parted(left)
+        room = xp.full(self.goods, np.inf) if own is None else own
+        if self.resources is None:
+            return room
+        used = self.resources.uses > 0
+        units = shared[:, None] / xp.where(used, self.resources.uses, 1)
+        return xp.minimum(room, xp.where(used, units, np.inf).min(0))
+
+    def covers(self, left: Float[AnyArray, " limits"]) -> Bool[AnyArray, " goods"]:
+        """The goods of which these amounts cover one whole unit."""
+        own, shared = self.parted(left)
+        covered = np.ones(self.goods, bool) if own is None else own >= 1
+        if self.resources is None:
+            return covered
+        return covered & (self.resources.uses <= shared[:, None]).all(0)
+
+    def ample(self, upper: Float[AnyArray, " goods"]) -> Float[AnyArray, " limits"]:
+        """A supply that buyers who take at most `upper` cannot use up, and that is never 0."""
+        if self.resources is None:
+            return AMPLE * self.use(upper)
+        most = self.use(upper)
+        return AMPLE * numpy_for(most).where(most > 0, most, self.typical)
+
+    def excess(self, demand: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
+        """Use beyond supply, as a share of all supply. Slack in one limit offsets no other."""
+        use, supply = self.use(demand), self.supply
+        xp = numpy_for(use, supply)
+        over = xp.maximum(use - xp.broadcast_to(supply, use.shape), 0).sum(-1)
+        return over / xp.where(supply.sum() > 0, supply.sum(), 1)
+
+    def joined(self, own: Any, shared: Any) -> Any:
+        """An array over limits, from one over goods and one over resources, if they exist."""
+        if self.resources is None:
+            return np.zeros(0) if self.own is None else own
+        return shared if self.own is None else numpy_for(own, shared).concatenate([own, shared], -1)
+
+    def parted(self, by_limit: Any) -> tuple[Any, Any]:
+        """The parts that `joined` takes. One that does not exist is None."""
+        own, shared = by_limit[..., : self._own_rows], by_limit[..., self._own_rows :]
+        return None if self.own is None else own, None if self.resources is None else shared
+
+    @property
+    def _own_rows(self) -> int:
+        return 0 if self.own is None else self.goods
+
+
+def _product(left: Any, right: Any) -> Any:
+    # An accelerator would otherwise multiply at reduced precision.
+    return jnp.dot(left, right, precision="highest") if is_traced(left, right) else left @ right
+
+
+def _unlabelled(uses: Any) -> tuple[Any, list[str] | None, tuple[str, ...] | None]:
+    """The bare numbers of a table of uses, and the names of its rows and columns, if it has any."""
+    if hasattr(uses, "columns"):
+        rows, columns = (
+            list(axis) if all(isinstance(name, str) for name in axis) else None
+            for axis in (uses.index, uses.columns)
+        )
+        return uses.to_numpy(), rows, columns and checks.names(columns, len(columns))  # type: ignore[return-value]
+    if not checks.is_named(uses):
+        return uses, None, None
+    rows, table = [str(name) for name in uses], list(uses.values())
+    if not all(map(checks.is_named, table)):
+        return table, rows, None
+    goods = tuple(dict.fromkeys(good for row in table for good in row.keys()))  # noqa: SIM118
+    return [[row.get(good, 0) for good in goods] for row in table], rows, tuple(map(str, goods))
