@@ -1,5 +1,8 @@
 """Markets, a spy and a plain NumPy twin of the draws, shared by the tests."""
 
+import os
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +86,7 @@ def reference_draws(seed, run, rounds, types, goods):
 def within_sampling_error(observed, chance, draws, sigmas=4.5):
     deviation = np.sqrt(chance * (1 - chance) / draws)
     return np.all(np.abs(observed - chance) <= sigmas * deviation + 2 / draws)
+
+
+SHARED = Path(os.environ.get("JAXPRICE_SHARED", Path(__file__).parents[2] / "shared"))
+"""Public data that the project does not hold. Tests that need it are skipped without it."""

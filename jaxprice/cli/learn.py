@@ -51,6 +51,7 @@ def learn(
             "and --objective."
         )
     else:
+        market.require_limits()
         settings["delta"] = 0.05 if delta is None else delta
         show(jp.certify(market, chosen, alpha=alpha, **settings), json)
 

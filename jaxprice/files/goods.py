@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from jaxprice.tables.vocabulary import is_summary_name
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+_Read = TypeVar("_Read")
 FORMATS = ("sheet", "decimal", "encoding", "delimiter")
 _HEADINGS = {
     "good": ("good", "goods", "name", "product", "item", ""),  # "" is an unnamed index.
@@ -30,11 +33,13 @@ _HEADINGS = {
 class GoodsTable:
     goods: tuple[str, ...]
     cost: Float[np.ndarray, " goods"]
-    supply: Float[np.ndarray, " goods"]
+    supply: Float[np.ndarray, " goods"]  # Infinite if the table may, and does, leave it out.
     upper: Float[np.ndarray, " goods"] | None  # The most that one buyer can take.
 
 
-def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
+def read_goods(
+    source: Source, options: ReadOptions = DEFAULTS, *, needs_supply: bool = True
+) -> GoodsTable:
     """Read a table with the columns good, cost, supply and, if wanted, upper."""
     # The columns are found by name, and an empty row is never a good.
     table = read_table(source, replace(options, header=True, keep_empty_rows=False))
@@ -43,34 +48,45 @@ def read_goods(source: Source, options: ReadOptions = DEFAULTS) -> GoodsTable:
             f"{table.source} has {len(table):,} goods, and the limit is {limits.GOODS:,}. "
             "Check that it has one row per good."
         )
-    good, cost, supply = (_require(table, heading) for heading in ("good", "cost", "supply"))
+    good, cost = _require(table, "good"), _require(table, "cost")
+    # A misspelt heading must not lift the limits.
+    needs_supply = needs_supply or _is_filled(table, "supply") or bool(_hint(table, "supply"))
+    supply = [_require(table, "supply")] if needs_supply else []
     upper = _find(table, "upper")
-    columns = [cost, supply]
-    if upper is not None and any(table.columns[upper].sample()):
+    columns = [cost, *supply]
+    if upper is not None and _is_filled(table, "upper"):
         columns.append(upper)
-    names = _names(table, good)
-    numbers = table.numbers(columns, percent=[supply]).T.copy()
+    names = row_names(table, good, "good")
+    numbers = table.numbers(columns, percent=supply).T.copy()
     for column, amounts in zip(columns, numbers, strict=True):
         table.reject(np.isnan(amounts), column, "is not a number. Every good needs one.")
         if column == upper:
             table.reject(amounts <= 0, column, "is not positive. Give the most a buyer can take.")
         table.reject(amounts < 0, column, "is negative. Give 0 or more.")
     # A good may be called "Total", but hardly with the supply of all the others together.
-    if is_summary_name(names[-1]) and np.isclose(numbers[1, -1], numbers[1, :-1].sum()):
+    summed = numbers[len(supply)]
+    if is_summary_name(names[-1]) and np.isclose(summed[-1], summed[:-1].sum()):
         raise table.error(len(names) - 1, good, "sums up the other rows. Remove the row.")
     table.report(f"read {count(len(names), 'good')}", [good, *columns])
-    return GoodsTable(names, numbers[0], numbers[1], numbers[2] if len(columns) == 3 else None)
+    supplies = numbers[1] if supply else np.full(len(names), np.inf)
+    return GoodsTable(names, numbers[0], supplies, numbers[-1] if upper in columns else None)
 
 
-def read_goods_beside(source: Source, options: ReadOptions) -> GoodsTable:
-    """Read a goods table that comes with another table, for which `options` may be meant.
+def read_goods_beside(
+    source: Source, options: ReadOptions, *, needs_supply: bool = True
+) -> GoodsTable:
+    """Read a goods table that comes with another table."""
+    return read_beside(functools.partial(read_goods, source, needs_supply=needs_supply), options)
+
+
+def read_beside(read: Callable[[ReadOptions], _Read], options: ReadOptions, **taken: Any) -> _Read:
+    """Read a table that comes with another table, for which `options` may be meant.
 
     The two may be saved differently, so this one takes only the options that it asks for.
     """
-    taken: dict[str, Any] = {}
     while True:
         try:
-            return read_goods(source, ReadOptions(**taken))
+            return read(ReadOptions(**taken))
         except InputError as error:
             asked = {
                 field: given
@@ -98,19 +114,28 @@ def _find(table: Table, heading: str) -> int | None:
 def _require(table: Table, heading: str) -> int:
     if (column := _find(table, heading)) is not None:
         return column
-    hint = suggest(heading, [name for name in table.names if name and fold(name) not in _HEADINGS])
     raise InputError(
         f'{table.source} has no column "{heading}". A goods table has a header with good, cost '
-        f"and supply.{' ' + hint if hint.endswith('?') else ''}"
+        f"and supply.{_hint(table, heading)}"
     )
 
 
-def _names(table: Table, column: int) -> tuple[str, ...]:
+def _hint(table: Table, heading: str) -> str:
+    hint = suggest(heading, [name for name in table.names if name and fold(name) not in _HEADINGS])
+    return f" {hint}" if hint.endswith("?") else ""
+
+
+def _is_filled(table: Table, heading: str) -> bool:
+    return (column := _find(table, heading)) is not None and any(table.columns[column].sample())
+
+
+def row_names(table: Table, column: int, noun: str) -> tuple[str, ...]:
+    """The cells of a column, each of which must name its row and no other."""
     names = tuple(map(tidy, table.columns[column].strings()))
     first: dict[str, int] = {}
     for row, name in enumerate(names):
         if not name:
-            raise table.error(row, column, "names no good. Fill it in.")
+            raise table.error(row, column, f"names no {noun}. Fill it in.")
         if (earlier := first.setdefault(fold(name), row)) != row:
             raise table.error(row, column, f"is also in row {table.rows[earlier]}. Keep one.")
     return names

@@ -1,5 +1,8 @@
-"""The keys of a market file, and the buyers that they describe."""
+"""The keys of a market file, and the buyers and resources that they describe."""
 
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,6 +14,9 @@ from jaxprice.buyers.valuations import CES, CobbDouglas, Quadratic
 from jaxprice.core import checks
 from jaxprice.core.bundles import Ball, Box, Simplex
 from jaxprice.core.errors import InputError
+from jaxprice.core.resources import Resources
+from jaxprice.files import matrices
+from jaxprice.files.goods import FORMATS, read_beside
 from jaxprice.files.settings import Many, Settings, read_toml, validated
 from jaxprice.tables import ReadOptions, read_values
 
@@ -41,23 +47,57 @@ class MarketFile(Settings):
     max_value: float | None = None
     buyers: Any
     bundles: Any = None
-
-
-class _Tabled(Settings):
-    """Buyers whose matrices may be in tables. These keys say how to read them."""
-
-    kind: str
-    weights: Numbers = None
-    columns: Annotated[
-        Many[str | int] | None, Field(description="a list of names, numbers or ranges")
+    resources: Annotated[
+        dict[str, Any] | None, Field(description="a table with uses and supply")
     ] = None
-    id_column: str | int | None = None
-    weight_column: str | int | None = None
+
+
+class _Formats(Settings):
+    """How the tables that a section names were saved."""
+
     sheet: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     header: bool | None = None
+
+
+class _Resources(_Formats):
+    uses: Annotated[
+        str | Many[Many[float]] | dict[str, dict[str, float] | Many[float]],
+        Field(description="a row of numbers for each resource, a table of them by name, or a path"),
+    ]
+    supply: Annotated[
+        float | Many[float] | dict[str, float] | None,
+        Field(description="one number, a list with one for each resource, or a table by name"),
+    ] = None
+    names: Annotated[Many[str] | None, Field(description="a list of names")] = None
+
+    def build(self, path: Path, others: ReadOptions, goods: Sequence[str] | None) -> Resources:
+        with _within(path):
+            if isinstance(self.uses, str):
+                own = self.model_dump(include=set(_Formats.model_fields), exclude_none=True)
+                uses = _matrix(path, self.uses, "resource", others, **own)
+                return matrices.resources_from(uses, self.supply, self.names, goods)
+            if self.supply is None:
+                raise InputError('the key "resources.supply" is missing. Add it.')
+            return Resources(self.uses, self.supply, self.names)
+
+
+class _Tabled(_Formats):
+    """Buyers whose matrices may be in tables. These keys say how to read them."""
+
+    kind: str
+    weights: Numbers = None
+    seasons: Annotated[
+        str | Many[Many[float]] | None,
+        Field(description="a row of weights for each season, or the path of a table"),
+    ] = None
+    columns: Annotated[
+        Many[str | int] | None, Field(description="a list of names, numbers or ranges")
+    ] = None
+    id_column: str | int | None = None
+    weight_column: str | int | None = None
     layout: Literal["wide", "long"] | None = None
     keep_empty_rows: bool = False
 
@@ -71,6 +111,14 @@ class _Tabled(Settings):
         options = self.model_dump(include=set(ReadOptions.__dataclass_fields__))
         return read_values(beside(path.parent, given), ReadOptions(**options))
 
+    def arrivals(self, path: Path) -> dict[str, Any]:
+        """The arguments that say how often each type comes."""
+        seasons: Any = self.seasons
+        if isinstance(seasons, str):
+            others = ReadOptions(**self.model_dump(include=set(FORMATS)))
+            seasons = _matrix(path, seasons, "season", others).numbers
+        return {"weights": self.weights, "seasons": seasons}
+
 
 class _UnitDemand(_Tabled):
     values: Matrix
@@ -79,7 +127,9 @@ class _UnitDemand(_Tabled):
 
     def build(self, path: Path) -> UnitDemand:
         values = self.matrix("values", path)
-        return UnitDemand(values, self.weights, ties=self.ties, indifferent=self.indifferent)
+        return UnitDemand(
+            values, **self.arrivals(path), ties=self.ties, indifferent=self.indifferent
+        )
 
 
 class _Quadratic(_Tabled):
@@ -87,7 +137,9 @@ class _Quadratic(_Tabled):
     curvature: Parameter
 
     def build(self, path: Path) -> Quadratic:
-        return Quadratic(self.matrix("slope", path), self.matrix("curvature", path), self.weights)
+        return Quadratic(
+            self.matrix("slope", path), self.matrix("curvature", path), **self.arrivals(path)
+        )
 
 
 class _CES(_Tabled):
@@ -96,7 +148,7 @@ class _CES(_Tabled):
     degree: PerBuyer
 
     def build(self, path: Path) -> CES:
-        return CES(self.matrix("shares", path), self.rho, self.degree, self.weights)
+        return CES(self.matrix("shares", path), self.rho, self.degree, **self.arrivals(path))
 
 
 class _CobbDouglas(_Tabled):
@@ -104,7 +156,7 @@ class _CobbDouglas(_Tabled):
     exponents: Matrix
 
     def build(self, path: Path) -> CobbDouglas:
-        return CobbDouglas(self.scale, self.matrix("exponents", path), self.weights)
+        return CobbDouglas(self.scale, self.matrix("exponents", path), **self.arrivals(path))
 
 
 class _Plain(Settings):
@@ -157,13 +209,20 @@ _LAWS = {"normal": _Normal, "log-normal": _Normal, "logit": _Logit}
 
 
 def read_market_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `Market`. `options` replace keys of the buyers' table."""
+    """The arguments of `Market`. `options` replace keys of the buyers' table.
+
+    "resources" is a function of the goods' names, which a goods table may be yet to give.
+    """
     file = validated(MarketFile, read_toml(path), path)
     table = file.buyers | options if isinstance(file.buyers, dict) else file.buyers
     arguments = {"buyers": _built(_BUYERS, table, path, "buyers")}
     if file.bundles is not None:
         bundles = {"kind": "box"} | file.bundles if isinstance(file.bundles, dict) else None
         arguments["bundles"] = _built(_BUNDLES, bundles, path, "bundles")
+    if file.resources is not None:
+        others = ReadOptions(**{key: table[key] for key in FORMATS if key in table})
+        section = validated(_Resources, file.resources, path, "resources")
+        arguments["resources"] = functools.partial(section.build, path, others)
     goods = beside(path.parent, file.goods) if isinstance(file.goods, str) else file.goods
     return arguments | file.model_dump(include={"cost", "supply", "max_value"}) | {"goods": goods}
 
@@ -180,7 +239,18 @@ def _built(kinds: dict[str, Any], table: Any, path: Path, within: str) -> Any:
         raise InputError(f'{path}: [{within}] needs the key "kind", which is one of {known}.')
     model = kinds[checks.choice(f'{path}: "{within}.kind"', table["kind"], kinds)]
     settings = validated(model, table, path, within)
-    try:
+    with _within(path):
         return settings.build(path)
+
+
+def _matrix(path: Path, given: str, noun: str, others: ReadOptions, **own: Any) -> matrices.Matrix:
+    read = functools.partial(matrices.read_matrix, beside(path.parent, given), noun=noun)
+    return read_beside(read, others, **own)
+
+
+@contextlib.contextmanager
+def _within(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None

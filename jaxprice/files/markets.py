@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxprice.buyers.examples import EXAMPLES, example
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.unit_demand import UnitDemand
@@ -31,8 +33,9 @@ def read_market(
     Args:
         source: A path, or a DataFrame of values.
         cost: As in `Market`. It replaces what the files say, as do the next three.
-        supply: As in `Market`.
+        supply: As in `Market`. A market file may go without.
         goods: A table with columns `good`, `cost` and `supply`, as a path or a DataFrame.
+            Beside a file's `[resources]`, it needs no `supply`.
         max_value: As in `Market`.
         options: `ties` and `indifferent` as in `UnitDemand`, and how to read the table: `columns`,
             `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`, `header`,
@@ -40,7 +43,10 @@ def read_market(
     """
     arguments = _read(source, options)
     given = {"cost": cost, "supply": supply, "goods": goods, "max_value": max_value}
-    return _assembled(arguments, options, given)
+    market = _assembled(arguments, options, given)
+    if not _is_market_file(source):
+        market.require_limits()
+    return market
 
 
 def open_market(name: str | Path, *, needs_terms: bool = True, **options: Any) -> Market:
@@ -62,12 +68,16 @@ def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
         checks.choice(
             "An option of read_market", name, [*ReadOptions.__dataclass_fields__, *_RULES]
         )
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
+    if _is_market_file(source):
         from jaxprice.files.market_file import read_market_file
 
         return read_market_file(Path(source), options)
     rules = {name: options.pop(name) for name in _RULES if name in options}
     return {"buyers": UnitDemand(read_values(source, ReadOptions(**options)), **rules)}
+
+
+def _is_market_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml"
 
 
 def _example(name: str, options: set[str]) -> dict[str, Any]:
@@ -79,30 +89,39 @@ def _example(name: str, options: set[str]) -> dict[str, Any]:
         "buyers": market.buyers.replace(goods=market.goods),
         "bundles": None if market.terms.unit_demand else market.terms.bundles,
         "cost": market.cost,
-        "supply": market.supply,
+        "supply": market.supply if market.terms.has_supply else None,
+        "resources": market.resources and (lambda _: market.resources),
     }
 
 
 def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[str, Any]) -> Market:
     """The market from what a file said, and then from what the caller said."""
-    buyers = arguments["buyers"]
+    buyers, resources = arguments["buyers"], arguments.pop("resources", None)
     settled: dict[str, Any] = {}
     for layer in (arguments, given):
         layer = {key: value for key, value in layer.items() if value is not None}
         if _is_table(layer.get("goods")):
             formats = ReadOptions(**{key: options[key] for key in FORMATS if key in options})
-            settled |= _from_goods_table(layer.pop("goods"), formats, buyers.goods, buyers.size)
+            settled |= _from_goods_table(
+                layer.pop("goods"), formats, buyers, needs_supply=not resources
+            )
             if (upper := settled.pop("upper")) is not None and not isinstance(buyers, UnitDemand):
                 settled["bundles"] = Box(upper)
         elif "goods" in layer and buyers.goods:
             _require_same_order(layer["goods"], buyers.goods)
         settled |= layer
-    for key in ("cost", "supply"):
-        if key not in settled:
-            raise InputError(
-                f"The market has no {key}. Give --{key} ({key}= in Python or in a market file), "
-                "or --goods with a table of good, cost and supply."
-            )
+    if "cost" not in settled:
+        raise InputError(
+            "The market has no cost. Give --cost (cost= in Python or in a market file), "
+            "or --goods with a table of good, cost and supply."
+        )
+    if resources:
+        terms = (settled.get(key) for key in ("cost", "supply"))
+        named = next(
+            (list(each.keys()) for each in terms if each is not None and checks.is_named(each)),
+            None,
+        )
+        settled["resources"] = resources(settled.get("goods") or buyers.goods or named)
     return Market(**settled)
 
 
@@ -119,9 +138,10 @@ def _require_same_order(names: Sequence[str], columns: Sequence[str]) -> None:
 
 
 def _from_goods_table(
-    source: Any, formats: ReadOptions, columns: Sequence[str] | None, size: int
+    source: Any, formats: ReadOptions, buyers: Any, *, needs_supply: bool
 ) -> dict[str, Any]:
-    table = read_goods_beside(source, formats)
+    table = read_goods_beside(source, formats, needs_supply=needs_supply)
+    columns, size = buyers.goods, buyers.size
     label = "the goods table" if hasattr(source, "columns") else str(source)
     if columns is None:
         if len(table.goods) != size:
@@ -134,9 +154,5 @@ def _from_goods_table(
     order = match_names(columns, table.goods, wanted_in="the values", found_in=label)
     match_names(table.goods, columns, wanted_in=label, found_in="the values")
     upper = None if table.upper is None else table.upper[order]
-    return {
-        "goods": columns,
-        "cost": table.cost[order],
-        "supply": table.supply[order],
-        "upper": upper,
-    }
+    supply = {"supply": table.supply[order]} if np.isfinite(table.supply).all() else {}
+    return {"goods": columns, "cost": table.cost[order], "upper": upper, **supply}

@@ -201,6 +201,7 @@ def _markets(path: Path, entries: list[Any], modules: Modules, others: int) -> d
                     f'Two markets are named "{name}". Write {{source = ..., name = ...}}.'
                 )
             markets[name] = _market(entry, point, path.parent, modules)
+            markets[name].require_limits()
     return markets
 
 

@@ -100,6 +100,7 @@ def _markets(given: Any) -> dict[str, Market]:
     pairs = _labelled("markets", given)
     for _, market in pairs:
         require_market(market)
+        market.require_limits()
     return {
         f"market-{index}" if label is None else label: market
         for index, (label, market) in enumerate(pairs)

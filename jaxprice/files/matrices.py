@@ -1,0 +1,97 @@
+"""Tables of amounts with named rows: what goods use of resources, and the weights of seasons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError, note
+from jaxprice.core.resources import Resources
+from jaxprice.files.goods import row_names
+from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
+from jaxprice.tables.names import count
+from jaxprice.tables.vocabulary import is_summary_name
+
+# Under these headings, even numbers are the names of rows. "" is an unnamed index.
+_LABELS = ("", "id", "name", "resource", "resources", "leg", "season", "seasons", "period")
+_SUPPLY = ("supply", "supplies", "capacity")
+
+
+@dataclass(frozen=True)
+class Matrix:
+    source: str
+    rows: tuple[str, ...] | None
+    columns: tuple[str, ...] | None
+    numbers: Float[np.ndarray, "rows columns"]
+
+
+def read_matrix(source: Source, options: ReadOptions, noun: str) -> Matrix:
+    """Amounts of 0 or more, with a row for each `noun`. A blank cell is 0."""
+    table = read_table(source, replace(options, keep_empty_rows=False))
+    labelled = _is_labelled(table)
+    used = [
+        column
+        for column in range(labelled, len(table.columns))
+        if table.names[column] or not table.has_header or not table.columns[column].is_empty()
+    ]
+    if not used:
+        raise InputError(f"{table.source} holds no numbers. Give a row of them for each {noun}.")
+    rows = row_names(table, 0, noun) if labelled else None
+    numbers = np.nan_to_num(table.numbers(used, mend="Write a number, or leave it blank for 0."))
+    for column, amounts in zip(used, numbers.T, strict=True):
+        table.reject(amounts < 0, column, "is negative. Give 0 or more.")
+    if rows and is_summary_name(rows[-1]) and np.allclose(numbers[-1], numbers[:-1].sum(0)):
+        raise table.error(len(rows) - 1, 0, "sums up the other rows. Remove the row.")
+    table.report(f"read {count(len(numbers), 'row')} of {count(len(used), 'number')}", [0, *used])
+    names = tuple(table.names[column] or f"column {table.places[column]}" for column in used)
+    return Matrix(table.source, rows, names if table.has_header else None, numbers)
+
+
+def resources_from(
+    uses: Matrix, supply: Any, names: Sequence[str] | None, goods: Sequence[str] | None
+) -> Resources:
+    """Match a table of uses to the goods, if they have names. It may have a column of supplies."""
+    known = set(map(fold, goods or ()))
+    if uses.rows and uses.columns and _among(uses.rows, known) > _among(uses.columns, known):
+        note(f"The rows of {uses.source} are goods, so its columns are the resources.")
+        uses = Matrix(uses.source, uses.columns, uses.rows, uses.numbers.T)
+    numbers, columns = uses.numbers, list(uses.columns or ())
+    if found := [i for i, name in enumerate(columns) if fold(name) in set(_SUPPLY) - known]:
+        listed, numbers = numbers[:, found[0]], np.delete(numbers, found[0], axis=1)
+        del columns[found[0]]
+        if supply is None:
+            supply = dict(zip(uses.rows, listed, strict=True)) if uses.rows else listed
+    if supply is None:
+        raise InputError(
+            f'the key "resources.supply" is missing. Add it, or a column supply to {uses.source}.'
+        )
+    if uses.rows and names and set(map(fold, names)) & set(map(fold, uses.rows)):
+        match_names(uses.rows, names, wanted_in=uses.source, found_in='"names"')
+        numbers = numbers[match_names(names, uses.rows, wanted_in='"names"', found_in=uses.source)]
+    names = names or uses.rows
+    if names and checks.is_named(supply):
+        supply = dict(
+            zip(_respelt(supply, names, '"supply"', uses.source), supply.values(), strict=True)
+        )
+    if columns and goods:
+        columns = _respelt(columns, goods, uses.source, "the goods")
+    named = checks.names(columns, len(columns)) if columns else None
+    return Resources(numbers, supply, names).replace(goods=named)
+
+
+def _is_labelled(table: Table) -> bool:
+    if table.columns[0].is_text():
+        return True
+    return table.has_header and fold(table.names[0]) in _LABELS
+
+
+def _among(names: Sequence[str], known: set[str]) -> int:
+    return sum(fold(name) in known for name in names)
+
+
+def _respelt(given: Any, known: Sequence[str], given_in: str, known_in: str) -> list[str]:
+    found = match_names(list(given), known, wanted_in=given_in, found_in=known_in)
+    return list(checks.names([known[index] for index in found], len(found), "column"))
