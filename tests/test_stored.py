@@ -68,7 +68,9 @@ def test_an_unfinished_study_of_format_1_keeps_its_runs_and_finishes(name, tmp_p
     np.testing.assert_allclose(runs.welfare, expected, rtol=0.05)
 
 
-@pytest.mark.parametrize("name", ["dual-descent-stock", "owel-divisible", "commit-learning"])
+@pytest.mark.parametrize(
+    "name", ["dual-descent-stock", "owel-divisible", "commit-learning", "resources"]
+)
 def test_a_shop_of_format_2_keeps_its_prices_and_its_open_and_cancelled_quotes(name):
     expected = json.loads((STORED / "shops-2" / "expected.json").read_text())[name]
     shop = jp.Shop.load(STORED / "shops-2" / f"{name}.npz")

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.core.terms import Terms
-from jaxprice.engine.stock import opening_stock
+from jaxprice.live.inventory import Inventory
 
 _ROUNDING = 1e-6  # A quantity may pass a buyer's limit by this share, as a float32 one can.
 
@@ -34,7 +33,7 @@ class Quotes(NamedTuple):
 @dataclasses.dataclass
 class Ledger:
     terms: Terms
-    stock: Float[np.ndarray, " goods"] | None
+    stock: Inventory | None
     rows: "array.array[float] | None"
     """The log, flat: each closed quote's id, prices and purchase, which is NaN if cancelled."""
     quoted: int = 0
@@ -42,20 +41,17 @@ class Ledger:
 
     @classmethod
     def open(cls, terms: Terms, rounds: int, stock: Any, keep_log: bool) -> Self:
-        if stock is True:
-            stock = opening_stock(terms, rounds)
-        stock = (
-            None
-            if stock is None or stock is False
-            else checks.per_good("stock", stock, terms.goods)
-        )
-        if stock is not None and terms.unit_demand and np.any(stock % 1):
-            raise InputError("The stock of an indivisible good must be a whole number. Round it.")
-        return cls(terms, stock, array.array("d") if keep_log else None)
+        held = None if stock is None or stock is False else Inventory.open(terms, rounds, stock)
+        return cls(terms, held, array.array("d") if keep_log else None)
+
+    @property
+    def left(self) -> Float[np.ndarray, " limits"] | None:
+        return None if self.stock is None else self.stock.left
 
     @property
     def on_shelf(self) -> Bool[np.ndarray, " goods"]:
-        return (self.terms.supply if self.stock is None else self.stock) > 0
+        terms = self.terms
+        return terms.capacity.offered if self.stock is None else self.stock.on_shelf(terms)
 
     def add(self, quote: Open) -> int:
         self.pending[self.quoted] = quote
@@ -68,7 +64,7 @@ class Ledger:
 
     def check(
         self, number: int, bought: Float[np.ndarray, " goods"]
-    ) -> tuple[Open, Float[np.ndarray, " goods"] | None]:
+    ) -> tuple[Open, Inventory | None]:
         """The quote, and the stock after this purchase. It changes nothing."""
         quote, bundles = self._find(number), self.terms.bundles
         if self.terms.unit_demand and (bought.sum() > 1 or np.any(bought % 1)):
@@ -77,19 +73,10 @@ class Ledger:
         self._refuse(bought, bought > bundles.upper * (1 + _ROUNDING), "no buyer can take so much")
         if bundles.load(bought) > 1 + _ROUNDING:
             raise InputError("No buyer can take all of this bundle. Check the quantities.")
-        if self.stock is None:
-            return quote, None
-        dust = 1e-9 * bought  # Sums of decimals leave this much where there should be nothing.
-        self._refuse(
-            bought, bought > self.stock + dust, "too little is left; record less, or cancel"
-        )
-        return quote, np.where(self.stock - bought > dust, self.stock - bought, 0)
+        return quote, None if self.stock is None else self.stock.after(self.terms, bought)
 
     def close(
-        self,
-        number: int,
-        bought: Float[np.ndarray, " goods"],
-        left: Float[np.ndarray, " goods"] | None,
+        self, number: int, bought: Float[np.ndarray, " goods"], left: Inventory | None
     ) -> None:
         prices, self.stock = self.pending.pop(number).prices, left
         if self.rows is not None:

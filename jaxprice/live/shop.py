@@ -50,11 +50,12 @@ class Shop:
     """Quote prices to real buyers, and learn from what they take. It is safe across threads.
 
     Args:
-        terms: Costs and supplies, such as `market.terms`. No buyers are needed.
+        terms: Costs and limits, such as `market.terms`. No buyers are needed.
         seller: Any seller, or a fixed `Policy`. By default `DualDescent()`.
         rounds: How many buyers are expected. After that many answers, prices stay as recommended.
-        stock: Units in hand, in the forms of `supply`, or True for `rounds` times the supply. A
-            good that runs out leaves the shelf. By default there is no limit.
+        stock: What is in hand of each of `terms.limits`, as a list or by name, or True for `rounds`
+            times the supply. A good leaves the shelf when the stock cannot cover it. By default
+            there is no limit.
         seed: The seed of the price noise.
         keep_log: Whether to keep every quote for `log` and `write_log`.
     """
@@ -78,7 +79,7 @@ class Shop:
         driven = as_seller(seller)
         plan = make_plan(driven, rounds, cohort=1)
         self._ledger = Ledger.open(terms, int(plan.rounds), stock, keep_log)
-        self._counter = Counter(driven, terms, plan.replace(stock=self._ledger.stock), seed)
+        self._counter = Counter(driven, terms, plan.replace(stock=self._ledger.left), seed)
         self._settings = storage.Settings(
             terms, seller, int(plan.rounds), self.stock, int(seed), keep_log
         )
@@ -96,13 +97,9 @@ class Shop:
 
     @property
     def stock(self) -> dict[str, float] | None:
-        """What is left of each good, if stock is tracked."""
-        left = self._ledger.stock
-        return (
-            None
-            if left is None
-            else dict(zip(self._ledger.terms.goods, left.tolist(), strict=True))
-        )
+        """What is left of each good with a supply and of each resource, if stock is tracked."""
+        left, limits = self._ledger.left, self._ledger.terms.limits
+        return None if left is None else dict(zip(limits, left.tolist(), strict=True))
 
     @property
     def pending(self) -> tuple[int, ...]:
@@ -128,7 +125,7 @@ class Shop:
         """
         with self._lock:
             number, bought = _number(quote), self._bundle(purchase)
-            opened, left = self._ledger.check(number, bought)
+            opened, stock = self._ledger.check(number, bought)
             on_shelf = np.isfinite(opened.prices)
             posted = np.where(on_shelf, opened.prices, self.terms.max_value) - self._counter.origin
             observation = Observation(
@@ -138,11 +135,11 @@ class Shop:
                 on_shelf=on_shelf[None],
                 shift=np.full(1, opened.shift),
                 tag=opened.tag,
-                stock_left=left,
+                stock_left=None if stock is None else stock.left,
                 rounds_left=np.int32(0),
             )
             self._memory = self._counter.answer(self._memory, observation)
-            self._ledger.close(number, bought, left)
+            self._ledger.close(number, bought, stock)
 
     def cancel(self, quote: Quote | int) -> None:
         """Close a quote with no answer. The seller learns nothing, and `audit` counts it."""

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxprice.core.bundles import Ball, Box, Simplex
 from jaxprice.core.errors import InputError
+from jaxprice.core.resources import Resources
 from jaxprice.core.terms import Terms
 from jaxprice.core.versions import versions
 from jaxprice.files.arrays import named_arrays, with_arrays
@@ -41,17 +42,13 @@ def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledge
         "format": FORMAT,
         "version": VERSION,
         "libraries": versions(),
-        "terms": {
-            "goods": terms.goods,
-            **{name: getattr(terms, name).tolist() for name in ("cost", "supply", "max_value")},
-            "bundles": None if terms.unit_demand else type(terms.bundles).__name__,
-            "upper": terms.bundles.upper.tolist(),
-        },
+        "terms": _described(terms),
         "is_ceiling": terms.is_ceiling,
         "seller": describe(settings.seller),
         "quoted": ledger.quoted,
         "pending": list(ledger.pending),
-        "left": None if ledger.stock is None else ledger.stock.tolist(),
+        "left": None if ledger.stock is None else ledger.stock.left.tolist(),
+        "residue": None if ledger.stock is None else ledger.stock.residue.tolist(),
     }
     arrays = named_arrays(memory, "memory")
     ids, prices, bought = ledger.closed()
@@ -65,6 +62,20 @@ def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledge
     arrays["manifest"] = np.array(json.dumps(manifest))
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
+
+
+def _described(terms: Terms) -> dict[str, Any]:
+    shared = terms.resources
+    return {
+        "goods": terms.goods,
+        "cost": terms.cost.tolist(),
+        "supply": terms.supply.tolist() if terms.has_supply else None,
+        "resources": shared
+        and {"uses": shared.uses.tolist(), "supply": shared.supply.tolist(), "names": shared.names},
+        "max_value": terms.max_value.tolist(),
+        "bundles": None if terms.unit_demand else type(terms.bundles).__name__,
+        "upper": terms.bundles.upper.tolist(),
+    }
 
 
 class Saved:
@@ -100,6 +111,8 @@ class Saved:
         manifest, terms = self._manifest, dict(self._manifest["terms"])
         kind, upper = terms.pop("bundles"), terms.pop("upper")
         bundles = None if kind is None else _BUNDLES[kind](upper if kind == "Box" else upper[0])
+        if terms.get("resources"):
+            terms["resources"] = Resources(**terms["resources"])
         wanted = manifest["seller"]
         if seller is None and (seller := revive(wanted)) is None:
             raise InputError(
@@ -133,7 +146,9 @@ class Saved:
                 "as it was when the shop was saved."
             ) from None
         ledger.quoted = manifest["quoted"]
-        ledger.stock = None if manifest["left"] is None else np.array(manifest["left"])
+        if ledger.stock is not None:
+            left, residue = manifest["left"], manifest.get("residue", ledger.stock.residue)
+            ledger.stock = ledger.stock.replace(left=np.array(left), residue=np.array(residue))
         for part in ("log", "cancelled"):
             if ledger.rows is not None and f"{part}/id" in arrays:
                 columns = [arrays[f"{part}/{name}"] for name in ("id", "prices", "bought")]

@@ -41,6 +41,8 @@ SHOPS = {
     "fixed": ("unit", jp.FixedPolicy(jp.Policy([3.0, 4.0], "markup", 0.2))),
     "own": ("unit", Nudger()),
 }
+_OVEN = jp.Resources([[0.1, 0.25], [3.0, 0.0]], [0.05, 0.9], ["oven", "water"])
+TERMS["resources"] = jp.Terms(**_SHARED | {"supply": None}, resources=_OVEN)
 
 
 def serve(shop, buyers):
