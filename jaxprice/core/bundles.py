@@ -1,5 +1,6 @@
 """The sets of bundles that one buyer can take, and projections onto them."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -62,20 +63,25 @@ class Bundles(Record):
     def _nearest(
         self, point: Float[Array, " goods"], lower: Any, upper: Any, room: Any, metric: Any
     ) -> Float[Array, " goods"]:
-        def at(log_force: Array) -> Array:
-            force = jnp.exp(log_force) * metric / jnp.max(metric) * jnp.ones_like(point)
+        def at(force: Array) -> Array:
+            force = force * metric / jnp.max(metric) * jnp.ones_like(point)
             return jnp.clip(self.pull(point, force), lower, upper)
 
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            fits = self.load(at(middle)) <= room
-            return jnp.where(fits, bracket[0], middle), jnp.where(fits, middle, bracket[1])
-
-        widest = jnp.asarray(_LOG_FORCE, point.dtype)
-        halvings = jnp.finfo(point.dtype).nmant + _EXTRA_HALVINGS
-        _, enough = lax.fori_loop(0, halvings, halve, (-widest, widest))
+        enough = least_force(lambda force: self.load(at(force)) <= room, point.dtype)
         clipped = jnp.clip(point, lower, upper)
         return jnp.where(self.load(clipped) <= room, clipped, at(enough))
+
+
+def least_force(fits: Callable[[Array], Array], dtype: Any) -> Float[Array, ""]:
+    """The least positive multiplier that `fits`, by bisection on its logarithm."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        enough = fits(jnp.exp(middle))
+        return jnp.where(enough, bracket[0], middle), jnp.where(enough, middle, bracket[1])
+
+    widest, halvings = jnp.asarray(_LOG_FORCE, dtype), jnp.finfo(dtype).nmant + _EXTRA_HALVINGS
+    return jnp.exp(lax.fori_loop(0, halvings, halve, (-widest, widest))[1])
 
 
 class Box(Bundles):
@@ -88,6 +94,11 @@ class Box(Bundles):
 
     def load(self, bundle: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch"]:
         return 0 * bundle.sum(-1)
+
+    def pull(
+        self, point: Float[Array, " goods"], force: Float[Array, " goods"]
+    ) -> Float[Array, " goods"]:
+        return point
 
     def _nearest(
         self, point: Float[Array, " goods"], lower: Any, upper: Any, room: Any, metric: Any

@@ -54,7 +54,7 @@ def make_job(
         shares: False if runs will have something of their `Own`.
         halts: Whether selling ends when any good runs out.
     """
-    if getattr(seller, "schedule", None) is not None:
+    if seller.on_schedule:
         market.require_schedule_exists()
     bound = BoundSeller.of(seller, market.terms, plan, shares=shares)
     for noise in bound.layout.noises:

@@ -53,6 +53,11 @@ class AbstractSeller(Record):
     def recommend(self, state: Any) -> Policy:
         """The policy to post if learning stopped now."""
 
+    @property
+    def on_schedule(self) -> bool:
+        """Whether it follows the paper's schedule, which sets its rounds and suits some buyers."""
+        return False
+
     def default_cohort(self, rounds: int) -> int:
         """The cohort when the user gives none."""
         return default_cohort(rounds)

@@ -62,6 +62,10 @@ class LearnThenCommit(AbstractSeller):
         """The paper's schedule, if the seller follows one."""
         return getattr(self._inner, "schedule", None)
 
+    @property
+    def on_schedule(self) -> bool:
+        return self._inner.on_schedule
+
     def init(self, terms: Terms, plan: Plan) -> CommitState:
         if self._learning is None:
             return self.prepare(terms, plan)[0].init(terms, plan)
@@ -108,7 +112,7 @@ class LearnThenCommit(AbstractSeller):
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
         horizon = int(plan.rounds)
         default = min(LEARNING_FACTOR * horizon ** (2 / 3), horizon / 2)
-        wanted = self.rounds or (horizon if self.schedule else default)
+        wanted = self.rounds or (horizon if self.on_schedule else default)
         rounds = min(math.ceil(wanted / plan.cohort) * plan.cohort, horizon)
         inner, learning = self._inner.prepare(
             terms, Plan(np.asarray(rounds, np.int32), plan.cohort)

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
 from jaxprice.sellers.owel.restarts import Window
+from jaxprice.sellers.owel.targets import even_target, nearest_target
 from jaxprice.sellers.subgradient.rule import TINY
 
 FIRST_STRIDE, LONGEST_STRIDE = 0.5, 0.95
@@ -67,7 +68,8 @@ class Ascent(Record):
 
     def first(self, terms: Terms) -> Float[Array, " goods"]:
         """The start: as much of everything as S_xi allows."""
-        return self._projected(terms, terms.reach, terms.reach)
+        even = even_target(terms)
+        return self._projected(terms, even, even)
 
     def step(self, terms: Terms, climb: Climb, gradient: Float[Array, " goods"]) -> Climb:
         """Move the target. A good's stride grows while it keeps its way, and shrinks on a turn."""
@@ -91,4 +93,4 @@ class Ascent(Record):
     ) -> Float[Array, " goods"]:
         least = None if terms.unit_demand else LEAST_TARGET
         metric = jnp.maximum(metric, TINY)
-        return terms.bundles.project_within(point, terms.supply, self.margin, metric, least)
+        return nearest_target(terms, point, self.margin, metric, least)

@@ -81,6 +81,10 @@ class _Nested(AbstractSeller):
             )
         self.schedule, self._layers = schedule, None
 
+    @property
+    def on_schedule(self) -> bool:
+        return self.schedule is not None
+
     def init(self, terms: Terms, plan: Plan) -> NestedState:
         layers = self._layers or self._settled(terms, plan)[0]
         search = layers.search.replace(cohort=plan.cohort)
@@ -164,6 +168,15 @@ class BunToPrice(_Nested):
 
     accuracy: ClassVar[str] = "epsilon"
 
+    def _settled(self, terms: Terms, plan: Plan) -> tuple[Layers, Plan]:
+        if terms.resources is not None or not terms.has_supply:
+            fault = "share resources" if terms.resources else "have no supply"
+            raise InputError(
+                f"BunToPrice sells exactly each good's own supply, and these goods {fault}. "
+                "Use OWel() or DualDescent(), or give induce a target bundle."
+            )
+        return super()._settled(terms, plan)
+
     def _searches(self, rounds: int, cohort: int) -> int:
         return 0
 
@@ -175,7 +188,7 @@ class OWel(_Nested):
     """Ascent over target bundles around BunToPrice. On a unit-demand market it is OWel-UD.
 
     Half of the rounds go to the ascent, each step of which is a warm-started BunToPrice. The other
-    half turn the average target into prices.
+    half turn the average target into prices. Targets stay within every supply and resource.
 
     Args:
         noise: `"gumbel"`, `"markup"` or `"none"`. By default Gumbel for unit demand, as in the

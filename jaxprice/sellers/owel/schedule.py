@@ -89,6 +89,11 @@ class _Constants:
 def counts(schedule: Schedule, terms: Terms, eta: float | None) -> Counts:
     """The counts for these terms. `eta` is for BunToPrice on unit demand; OWel sets its own."""
     alpha, goods = schedule.alpha, len(terms.cost)
+    if alpha is not None and terms.resources is not None:
+        raise InputError(
+            "The paper has no schedule for goods that share resources. Leave it out, and run "
+            "OWel() or DualDescent() on a budget of rounds."
+        )
     if terms.unit_demand and alpha is not None:
         if eta is not None:
             raise InputError("On a schedule, OWel sets eta from alpha. Leave eta out.")

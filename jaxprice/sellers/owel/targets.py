@@ -1,0 +1,94 @@
+"""OWel's set of targets: the bundles that stay a margin inside every limit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxprice.core.bundles import least_force
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.subgradient.rule import TINY
+
+MOST_SWEEPS = 64
+"""Over all multipliers. Only limits that are nearly parallel need so many."""
+SETTLED = 1e-5
+"""A share of a limit. It is well under the narrowest margin, and above float32's rounding."""
+
+
+def even_target(terms: Terms) -> Float[Array, " goods"]:
+    """The most of each good, if those that share a resource give way in proportion."""
+    if terms.resources is None:
+        return terms.reach
+    loads = _dot(terms.resources.uses, terms.reach) / jnp.maximum(terms.resources.supply, TINY)
+    return terms.reach * _tightest(terms.resources.uses > 0, 1 / jnp.maximum(loads, 1))
+
+
+def nearest_target(
+    terms: Terms,
+    point: Float[Array, " goods"],
+    margin: Any,
+    metric: Float[Array, " goods"],
+    least: float | None = None,
+) -> Float[Array, " goods"]:
+    """`Bundles.project_within`, with `A x <= (1 - margin) b` for the resources too.
+
+    Each resource has a multiplier, and so has the bundles' joint limit. Each in turn is set to the
+    least that meets its limit, which is coordinate ascent on the dual.
+    """
+    bundles, resources = terms.bundles, terms.resources
+    if resources is None:
+        return bundles.project_within(point, terms.supply, margin, metric, least)
+    even, room = even_target(terms), 1 - jnp.min(margin)
+    lower = (margin if least is None else least) * even / jnp.maximum(bundles.load(even), 1)
+    upper, metric = (1 - margin) * terms.reach, metric / metric.max()
+    # With no use above 1, no unit of measure matters and no multiplier overflows.
+    unit = jnp.maximum(resources.uses.max(1), TINY)
+    uses, supply = resources.uses / unit[:, None], jnp.maximum(resources.supply / unit, TINY)
+
+    def loads(bundle: Array) -> Array:
+        return jnp.append(_dot(uses, bundle) / supply, bundles.load(bundle))
+
+    def at(rent: Array, joint: Array) -> Array:
+        return jnp.clip(bundles.pull(point - metric * rent, metric * joint), lower, upper)
+
+    def least_that(fits: Any) -> Array:
+        return jnp.where(fits(jnp.zeros(())), 0, least_force(fits, point.dtype))
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, forces, joint = state
+
+        def meet(row: Array, forces: Array) -> Array:
+            use, others = uses[row], _dot(forces.at[row].set(0), uses)
+            allowed = room * supply[row]
+            force = least_that(lambda y: (use * at(others + y * use, joint)).sum() <= allowed)
+            return forces.at[row].set(force)
+
+        forces = lax.fori_loop(0, len(uses), meet, forces)
+        rent = _dot(forces, uses)
+        return count + 1, forces, least_that(lambda y: bundles.load(at(rent, y)) <= room)
+
+    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+        count, forces, joint = state
+        over = loads(at(_dot(forces, uses), joint)) - room
+        miss = jnp.where(jnp.append(forces, joint) > 0, jnp.abs(over), over)
+        return (count < MOST_SWEEPS) & (miss.max() > SETTLED)
+
+    start = jnp.int32(0), jnp.zeros(len(uses)), jnp.zeros(())
+    _, forces, joint = lax.while_loop(unsettled, sweep, start)
+    found = at(_dot(forces, uses), joint)
+    # Wherever the sweeps ended, the goods of a limit that is still passed draw back until it holds.
+    reached, base = loads(found), loads(lower)
+    kept = jnp.where(reached > room, (room - base) / jnp.maximum(reached - base, TINY), 1)
+    return lower + (found - lower) * jnp.minimum(_tightest(uses > 0, kept[:-1]), kept[-1])
+
+
+def _tightest(
+    used: Bool[Array, "resources goods"], shares: Float[Array, " resources"]
+) -> Float[Array, " goods"]:
+    """For each good, the least share among the resources that it uses."""
+    return jnp.where(used, shares[:, None], 1).min(0)
+
+
+def _dot(left: Any, right: Any) -> Array:
+    return jnp.dot(left, right, precision="highest")
