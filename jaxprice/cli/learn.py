@@ -24,6 +24,7 @@ def learn(
     noise: options.NoiseName = None,
     eta: options.Eta = None,
     step: options.Step = None,
+    memory: options.Memory = None,
     alpha: Annotated[
         float | None, typer.Option(help="Stop once a loss per buyer this small is proved.")
     ] = None,
@@ -36,7 +37,7 @@ def learn(
     json: options.Json = False,
 ) -> None:
     """Learn prices from purchases alone, and compare them with the optimum."""
-    chosen = options.seller_from(seller, noise=noise, eta=eta, step=step)
+    chosen = options.seller_from(seller, noise=noise, eta=eta, step=step, memory=memory)
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "cohort": cohort}
     if rounds is not None:
         settings["rounds"] = rounds
@@ -64,13 +65,18 @@ def show(result: Any, json: bool, plot: Path | None = None, log: Path | None = N
         best = getattr(result.optimum, result.objective)
         figures = {name: getattr(result, name) for name in names}
         figures |= {name: getattr(result, name) for name in proof if hasattr(result, name)}
+        shared = {}
+        if resources := result.market.resources:
+            shared["resources"], figures["use"] = resources.names, result.use
         runs = rows(result.runs, **policy_columns(result.policy), rounds=result.rounds, **figures)
         caveats = {
             name: getattr(result, name)
             for name in ("assumptions", "warnings")
             if hasattr(result, name)
         }
-        print_json({"goods": result.market.goods, "optimum": best, "runs": runs, **caveats})
+        print_json(
+            {"goods": result.market.goods, **shared, "optimum": best, "runs": runs, **caveats}
+        )
     else:
         print(result.summary())
     save(result, plot=plot, log=log)

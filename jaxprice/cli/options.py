@@ -78,6 +78,7 @@ SellerName = Annotated[
     typer.Option(metavar="NAME", help="dual-descent (the default), owel, at-cost or module:Class."),
 ]
 Step = Annotated[float | None, typer.Option(help="A constant step, in money per unit.")]
+Memory = Annotated[int | None, count("Forget what is older than about this many buyers.")]
 NoiseName = Annotated[
     str | None, typer.Option(metavar="KIND", help="Price noise: markup, gumbel or none.")
 ]

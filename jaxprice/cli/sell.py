@@ -30,13 +30,20 @@ def sell(
     noise: options.NoiseName = None,
     eta: options.Eta = None,
     step: options.Step = None,
+    memory: options.Memory = None,
+    hindsight: Annotated[
+        bool,
+        typer.Option("--hindsight", help="Compare with the best that each run's buyers allowed."),
+    ] = False,
     plot: options.Plot = None,
     log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Sell a finite stock, which learning uses up too."""
     if prices is None:
-        chosen = options.seller_from(seller, noise=noise, eta=eta, step=step)
+        chosen = options.seller_from(seller, noise=noise, eta=eta, step=step, memory=memory)
+    elif memory is not None:
+        raise InputError("Fixed --prices have no --memory. Leave one of them out.")
     elif seller is None and step is None:
         kind: Any = noise or ("none" if eta is None else "markup")
         chosen = jp.FixedPolicy(jp.Policy(options.numbers("--prices", prices), kind, eta or 0.0))
@@ -48,9 +55,16 @@ def sell(
     sale = jp.sell(market, chosen, horizon=horizon, record=None if plot else 1, **settings)
     if json:
         names = ("welfare", "sold", "rounds", "revenue", "share", "ran_out")
-        each = rows(runs, **{name: getattr(sale, name) for name in names})
+        figures = {name: getattr(sale, name) for name in names}
+        if hindsight:
+            figures["hindsight"] = sale.hindsight
+        shared = {}
+        if market.resources:
+            shared = {"resources": market.resources.names, "limits": sale.limits}
+            figures["use"] = market.terms.capacity.parted(sale.used)[1]
+        each = rows(runs, **figures)
         bound = {"bound": sale.bound, "bound_margin": sale.bound_margin}
-        print_json({"goods": market.goods, **bound, "stock": sale.stock, "runs": each})
+        print_json({"goods": market.goods, **shared, **bound, "stock": sale.stock, "runs": each})
     else:
-        print(sale.summary())
+        print(sale.summary(hindsight=hindsight))
     save(sale, plot=plot, log=log)

@@ -35,6 +35,7 @@ class Regret:
     margin: float = 0.0
     """How far a sample of buyers may have put the optimum off, per buyer, with 95% confidence."""
     _note: str = dataclasses.field(default="", repr=False)
+    _shared: bool = dataclasses.field(default=False, repr=False)
 
     @property
     def interval(self) -> Interval:
@@ -67,7 +68,8 @@ class Regret:
         from jaxprice.plots.figure import saved
 
         curves = {type(self.seller).__name__: (self.horizons, self.regret, self.overselling)}
-        return saved(regret_by_horizon(curves, dict.fromkeys(curves, self.margin)), path)
+        margins = dict.fromkeys(curves, self.margin)
+        return saved(regret_by_horizon(curves, margins, shared=self._shared), path)
 
 
 def regret(
@@ -110,4 +112,5 @@ def regret(
         overselling=np.array([sale.overselling.max(0) for sale in sales]),
         margin=0.0 if by_run else best.margin,
         _note="" if by_run else longest._sample_note(),
+        _shared=market.resources is not None,
     )

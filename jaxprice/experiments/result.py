@@ -51,6 +51,7 @@ class Result(Learned, Replayable):
             {name: (self.recorded, self._gap_curve(curves), curves.excess)},
             margins={name: (gaps, excesses)},
             at_cost=(self._gap(self._at_cost), self._at_cost.excess),
+            seasons=self.market.seasons,
         )
         return saved(figure, path)
 

@@ -169,8 +169,8 @@ class Sale(Replayable):
         """Units sold ahead of the supply of the rounds so far. They can hide regret for a while."""
         return overselling(self._history.sold, self.recorded, self.market.terms.capacity)
 
-    def summary(self) -> Summary:
-        """Stock and sales by good, then the totals."""
+    def summary(self, *, hindsight: bool = False) -> Summary:
+        """Stock and sales by good, then the totals. `hindsight` adds it, and regret against it."""
         out = np.isfinite(self.ran_out)
         when = [
             f"{rounds[gone].mean():,.0f}" if gone.any() else "never"
@@ -195,6 +195,9 @@ class Sale(Replayable):
             "revenue": mean_amount(self.revenue),
             "buyers served": mean_amount(self.rounds),
         }
+        if hindsight:
+            totals["hindsight"] = mean_amount(self.hindsight)
+            totals["regret against hindsight"] = mean_amount(self.hindsight_regret)
         return Summary(
             f"{type(self.seller).__name__}: {counted(self.runs, 'run')} of "
             f"{counted(self.horizon, 'buyer')}, with stockout {self.stockout}.",
@@ -213,7 +216,8 @@ class Sale(Replayable):
 
         curves = {type(self.seller).__name__: (self.recorded, self.regret, self.overselling)}
         margins = dict.fromkeys(curves, (self.recorded * self._best.margin, 0.0))
-        return saved(regret_over_time(curves, margins), path)
+        shared = self.market.resources is not None
+        return saved(regret_over_time(curves, margins, shared=shared), path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `sold.<good>`, `ran_out.<good>` and `used.<resource>`."""

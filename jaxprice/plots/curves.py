@@ -18,10 +18,15 @@ Margins: TypeAlias = Mapping[str, tuple[Margin, Margin]] | None
 """By name, what a sample of buyers adds to the bands of a pair of curves."""
 
 _FLOOR = 1e-4  # Shares under this are drawn on a linear scale, so that 0 has a place.
+_SHARED_UNITS = "summed resource use"
+_MOST_SEASONS = 12  # The boundaries of more would crowd together on a logarithmic axis.
 
 
 def convergence(
-    curves: Mapping[str, Pair], at_cost: tuple[Any, Any] | None = None, margins: Margins = None
+    curves: Mapping[str, Pair],
+    at_cost: tuple[Any, Any] | None = None,
+    margins: Margins = None,
+    seasons: int = 1,
 ) -> Figure:
     """The size of the gap and the excess, side by side. A gap of None has no value."""
     figure, (left, right) = panels(2)
@@ -34,9 +39,12 @@ def convergence(
     for panel, level in zip((left, right), at_cost or (None, None), strict=True):
         if level is not None:
             entries["prices at cost"] = panel.axhline(abs(level), color="0.4", ls="--", lw=1)
+        for season in range(1, seasons if seasons <= _MOST_SEASONS else 0):
+            start = season * max(curve[0][-1] for curve in curves.values()) / seasons
+            entries["new season"] = panel.axvline(start, color="0.6", ls=":", lw=1)
         panel.set(xscale="log", xlabel="buyers seen")
         panel.set_yscale("symlog", linthresh=_FLOOR, linscale=0.4)
-        low, high = panel.dataLim.intervaly if panel.lines else (0, 1)
+        low, high = panel.dataLim.intervaly if np.isfinite(panel.dataLim.y0) else (0, 1)
         panel.set_ylim(low / 2 if low > _FLOOR else -_FLOOR / 8, max(2 * high, 10 * _FLOOR))
         panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     left.set_title("|gap|: distance from the best welfare", loc="left")
@@ -45,16 +53,22 @@ def convergence(
     return figure
 
 
-def regret_over_time(curves: Mapping[str, Pair], margins: Margins = None) -> Figure:
-    """Cumulative regret and overselling within one sale, side by side."""
+def regret_over_time(
+    curves: Mapping[str, Pair], margins: Margins = None, *, shared: bool = False
+) -> Figure:
+    """Cumulative regret and overselling within one sale. `shared` says that resources count."""
     figure, (left, right) = _regret_panels(curves, "buyers so far", margins)
     left.set_title("cumulative regret (money)", loc="left")
-    right.set_title("cumulative overselling (units ahead of supply)", loc="left")
+    units = _SHARED_UNITS if shared else "units ahead of supply"
+    right.set_title(f"cumulative overselling ({units})", loc="left")
     return figure
 
 
 def regret_by_horizon(
-    curves: Mapping[str, Pair], per_buyer: Mapping[str, float] | None = None
+    curves: Mapping[str, Pair],
+    per_buyer: Mapping[str, float] | None = None,
+    *,
+    shared: bool = False,
 ) -> Figure:
     """Total regret and peak overselling against the horizon, on logarithmic axes.
 
@@ -67,7 +81,8 @@ def regret_by_horizon(
         label = name if fit is None else f"{name}, exponent {fit.mean:.2f}"
         named[label], margins[label] = (horizons, regret, peak), (margin * horizons, 0.0)
     figure, (left, right) = _regret_panels(named, "horizon", margins)
-    for panel, title in ((left, "regret (money)"), (right, "peak overselling (units)")):
+    units = _SHARED_UNITS if shared else "units"
+    for panel, title in ((left, "regret (money)"), (right, f"peak overselling ({units})")):
         means = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
         panel.set(xscale="log", yscale="log" if means.min() > 0 else "linear")
         panel.set_title(title, loc="left")
