@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.core.resources import Capacity
 from jaxprice.evaluation.intervals import Margin
 from jaxprice.evaluation.scoring import excess_margin
+from jaxprice.report import source
 from jaxprice.report.source import Source, columns
 
 
 def of_means(study: Source, index: int) -> dict[str, Margin]:
     """By figure, the margin of a cell's mean."""
-    market = _market(study, index)
+    market = source.market(study, index)
     if not (sample := market.get("sample")):
         return {}
     figures, found = columns(study, index, by_good=True), {}
@@ -21,9 +21,7 @@ def of_means(study: Source, index: int) -> dict[str, Margin]:
         # A purchase between 0 and `upper` varies most when it is always one or the other.
         demand = figures["demand"]
         error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
-        found["excess"] = excess_margin(
-            demand, error, Capacity(np.array(market["supply"]), None, demand.shape[-1])
-        )
+        found["excess"] = excess_margin(demand, error, source.capacity(market))
         found["welfare"] = sample["welfare"]
     if "gap" in figures:
         found["gap"] = _of_gap(market, figures["gap"], found.get("welfare", 0))
@@ -36,20 +34,16 @@ def of_convergence(
     """For curves of gap and excess. Only the last demand is kept, so it serves for all points."""
     if not (last := of_means(study, index)):
         return 0.0, 0.0
-    first = 0.0 if gaps is None else _of_gap(_market(study, index), gaps, last["welfare"])
+    first = 0.0 if gaps is None else _of_gap(source.market(study, index), gaps, last["welfare"])
     return first, last["excess"]
 
 
 def of_optimum(study: Source, index: int) -> float:
     """Per buyer."""
-    return (_market(study, index).get("sample") or {}).get("optimum", 0.0)
+    return (source.market(study, index).get("sample") or {}).get("optimum", 0.0)
 
 
 def _of_gap(
     market: dict[str, Any], gaps: Float[np.ndarray, "*rest runs"], welfare: float
 ) -> Margin:
     return (welfare + abs(1 - gaps.mean(-1)) * market["sample"]["optimum"]) / market["optimum"]
-
-
-def _market(study: Source, index: int) -> dict[str, Any]:
-    return study.manifest["markets"][study.manifest["cells"][index]["market"]]

@@ -13,7 +13,6 @@ import jinja2
 import numpy as np
 
 from jaxprice.core.errors import InputError
-from jaxprice.evaluation.evaluate import gap
 from jaxprice.experiments.summary import Grid, numbers
 from jaxprice.files.atomic import make_folder, replacing
 from jaxprice.plots import curves as plots
@@ -73,51 +72,74 @@ def _section(analysis: Analysis, market: str, files: dict[str, bytes]) -> dict[s
     if not by_seller:
         return None
     shown, study = dict(list(by_seller.items())[:_MOST_CURVES]), analysis.study
+    terms = study.manifest["markets"][market]
     number, images = list(study.manifest["markets"]).index(market) + 1, []
-    for name, figure in _figures(analysis, shown):
+    for name, figure in _figures(analysis, terms, shown):
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110)
         files[f"market-{number}-{name}.png"] = buffer.getvalue()
         images.append((name.replace("-", " "), base64.b64encode(buffer.getvalue()).decode()))
-    terms = study.manifest["markets"][market]
-    columns = {
-        "good": terms["goods"],
-        "cost": numbers(terms["cost"]),
-        "supply": numbers(terms["supply"]),
-    }
+    columns = {"good": terms["goods"], "cost": numbers(terms["cost"])}
+    if terms["supply"] is not None:
+        columns["supply"] = numbers(terms["supply"])
     for name, indices in shown.items():
         prices = study.stores[indices[-1]].read(["prices"])["prices"]
         columns[f"price: {name}"] = numbers(prices.mean(0))
     hidden = len(by_seller) - len(shown)
-    return {"name": market, "images": images, "prices": Grid(columns), "hidden": hidden}
+    grids = {"prices": Grid(columns), "resources": _resources(analysis, terms, shown)}
+    return {"name": market, "images": images, "hidden": hidden, **grids}
 
 
-def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tuple[str, Any]]:
+def _resources(
+    analysis: Analysis, terms: dict[str, Any], by_seller: dict[str, list[int]]
+) -> Grid | None:
+    """Each resource's supply beside each seller's mean use, both per arriving buyer."""
+    if not (resources := terms.get("resources")):
+        return None
+    study, bought = analysis.study, "sold" if analysis.selling else "demand"
+    columns = {"resource": resources["names"], "supply": numbers(resources["supply"])}
+    for name, (*_, index) in by_seller.items():
+        use = np.array(resources["uses"]) @ study.stores[index].read([bought])[bought].mean(0)
+        buyers = study.manifest["cells"][index]["rounds"] if analysis.selling else 1
+        columns[f"use: {name}"] = numbers(use / buyers)
+    return Grid(columns)
+
+
+def _figures(
+    analysis: Analysis, terms: dict[str, Any], by_seller: dict[str, list[int]]
+) -> Iterator[tuple[str, Any]]:
     study, by_horizon, per_buyer = analysis.study, {}, {}
     over_time: dict[str, Any] = {}
     bands: dict[str, Any] = {}
     for name, indices in by_seller.items():
-        drawn: list[Any] = [
-            (source.best(study, index), *source.curves(study, index)) for index in indices
-        ]
+        drawn: list[Any] = [(index, *source.curves(study, index)) for index in indices]
         if not (drawn := [curve for curve in drawn if curve[2].size]):
             continue
-        best, rounds, welfare, excess = drawn[-1]
+        index, rounds, welfare, excess = drawn[-1]
+        best = source.optima(study, index)[:, None]
         if analysis.selling:
-            over_time[name] = rounds, rounds[:, None] * best / rounds[-1] - welfare, excess
+            over_time[name] = rounds, rounds[:, None] * best - welfare, excess
             per_buyer[name] = margins.of_optimum(study, indices[-1])
             bands[name] = rounds * per_buyer[name], 0.0
         else:
-            over_time[name] = rounds, gap(welfare, best), excess
-            bands[name] = margins.of_convergence(study, indices[-1], gap(welfare, best))
+            gaps = (best - welfare) / best if best.min() > 0 else None
+            over_time[name] = rounds, gaps, excess
+            bands[name] = margins.of_convergence(study, indices[-1], gaps)
         if analysis.selling and len(drawn) > 1:
             runs = min(curve[2].shape[1] for curve in drawn)
-            ends = [(t[-1], bound - w[-1, :runs], e[:, :runs].max(0)) for bound, t, w, e in drawn]
+            ends = [
+                (t[-1], source.best(study, i) - w[-1, :runs], e[:, :runs].max(0))
+                for i, t, w, e in drawn
+            ]
             horizons, regrets, peaks = map(np.array, zip(*ends, strict=True))
             by_horizon[name] = horizons, regrets, peaks
+    shared = "resources" in terms
     if over_time and analysis.selling:
-        yield "regret", plots.regret_over_time(over_time, bands)
+        yield "regret", plots.regret_over_time(over_time, bands, shared=shared)
     elif over_time:
-        yield "convergence", plots.convergence(over_time, margins=bands)
+        yield (
+            "convergence",
+            plots.convergence(over_time, margins=bands, seasons=terms.get("seasons", 1)),
+        )
     if by_horizon:
-        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon, per_buyer)
+        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon, per_buyer, shared=shared)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxprice.core.resources import Capacity, Resources
 from jaxprice.evaluation.evaluate import gap
 
 CURVES = ["welfare_curve", "excess_curve"]
@@ -42,9 +43,28 @@ def columns(study: Source, index: int, *, by_good: bool = False) -> dict[str, An
 
 def best(study: Source, index: int) -> float:
     """The optimum in a cell's own terms: per buyer for learning, and in total for selling."""
-    cell = study.manifest["cells"][index]
-    per_buyer = study.manifest["markets"][cell["market"]]["optimum"]
-    return per_buyer if study.manifest["stockout"] is None else per_buyer * cell["rounds"]
+    per_buyer, rounds = float(optima(study, index)[-1]), study.manifest["cells"][index]["rounds"]
+    return per_buyer if study.manifest["stockout"] is None else per_buyer * rounds
+
+
+def optima(study: Source, index: int) -> np.ndarray:
+    """Per buyer, at each recorded point. Learning is judged in the season then in force."""
+    cell, entry = study.manifest["cells"][index], market(study, index)
+    if "seasons" in cell:
+        return np.array([entry["season_optima"][str(season)] for season in cell["seasons"]])
+    return np.full(len(cell["recorded"]), entry["optimum"])
+
+
+def market(study: Source, index: int) -> dict[str, Any]:
+    """The manifest's entry for a cell's market."""
+    return study.manifest["markets"][study.manifest["cells"][index]["market"]]
+
+
+def capacity(entry: dict[str, Any]) -> Capacity:
+    """All the limits of such an entry."""
+    own = None if entry["supply"] is None else np.array(entry["supply"])
+    shared = Resources(**entry["resources"]) if "resources" in entry else None
+    return Capacity(own, shared, len(entry["goods"]))
 
 
 def curves(study: Source, index: int) -> tuple[np.ndarray, ...]:

@@ -47,6 +47,8 @@ def remarks(analysis: Analysis) -> list[str]:
     if analysis.unfinished:
         lines.append(f"Unfinished: {counted(analysis.unfinished, 'cell')}. Run the study again.")
     for name, market in analysis.study.manifest["markets"].items():
+        if "seasons" in market and not analysis.selling:
+            lines.append(f"The demand of {name} has seasons. Figures are for the last one.")
         if sample := market.get("sample"):
             lines.append(f"The buyers of {name} are sampled. Brackets hold the sample's error.")
             if name in analysis.sample_bound:

@@ -18,7 +18,7 @@ from jaxprice.core.staging import split
 from jaxprice.engine.blocks import largest_block
 from jaxprice.engine.job import make_plan
 from jaxprice.engine.program import local_devices
-from jaxprice.engine.stock import usable_stock
+from jaxprice.engine.stock import stocked, usable_stock
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.study.plan import Cell, StudyPlan
 
@@ -98,7 +98,7 @@ def _shape(plan: StudyPlan, cell: Cell, seller: Any) -> Hashable | None:
         prepared = driven.prepare(terms, make_plan(driven, cell.rounds, cell.cohort, stock))
     except Exception:
         return None  # It fails again in its worker, where the error is recorded.
-    form, arrays = split((buyers, terms.replace(goods=()), prepared))
-    all_offered = bool(np.all((terms.supply if stock is None else stock) > 0))
+    form, arrays = split((buyers, terms.named((), ()), prepared))
+    all_offered = bool(np.all(stocked(terms, stock)))
     shapes = tuple((array.shape, array.dtype) for array in arrays)
     return form, shapes, all_offered, cell.rounds, cell.cohort

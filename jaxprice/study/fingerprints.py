@@ -31,7 +31,12 @@ def fingerprint(market: Market) -> str:
     terms = market.terms
     # A computed ceiling may differ in its last bits between machines.
     numbers = terms.cost, terms.supply, terms.bundles.upper, terms.max_value.astype(np.float32)
-    for leaf in jax.tree.leaves((buyers, numbers)):
+    shared = None
+    if terms.resources is not None:
+        digest.update(json.dumps(terms.resources.names).encode())
+        shared = terms.resources.uses, terms.resources.supply
+    # Seasons count through the buyers, who hold a table of draws for each.
+    for leaf in jax.tree.leaves((buyers, numbers, shared)):
         if isinstance(leaf, np.ndarray):
             digest.update(np.nan_to_num(leaf.astype(np.float64), nan=-np.inf).tobytes())
     return digest.hexdigest()

@@ -9,6 +9,7 @@ from typing import Any
 import filelock
 import jax
 
+from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError, InputError, note
 from jaxprice.core.versions import versions
 from jaxprice.evaluation.scoring import is_exact
@@ -86,9 +87,7 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
     markets = {
         name: {
             "fingerprint": fingerprint(market) if to_store else None,
-            "goods": list(market.goods),
-            "cost": market.cost.tolist(),
-            "supply": market.supply.tolist(),
+            **_terms(market),
             "optimum": None,
         }
         for name, market in plan.markets.items()
@@ -100,6 +99,9 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
         | {"block": plan.block, "recorded": recorded[cell.rounds, cell.cohort], "error": None}
         for cell in plan.cells
     ]
+    for cell in cells if plan.stockout is None else ():
+        if (market := plan.markets[cell["market"]]).seasons > 1:
+            cell["seasons"] = [market.season_after(t, cell["rounds"]) for t in cell["recorded"]]
     # A file's sellers are known by their settings and modules, and objects by what they hold.
     objects: dict[str, list[str]] = {}
     if to_store and plan.sources is None:
@@ -121,6 +123,20 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
         "markets": markets,
         "cells": cells,
     }
+
+
+def _terms(market: Market) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "goods": list(market.goods),
+        "cost": market.cost.tolist(),
+        "supply": market.supply.tolist() if market.terms.has_supply else None,
+    }
+    if (resources := market.resources) is not None:
+        amounts = {"uses": resources.uses.tolist(), "supply": resources.supply.tolist()}
+        entry["resources"] = {"names": list(resources.names), **amounts}
+    if market.seasons > 1:
+        entry |= {"seasons": market.seasons, "season_optima": {}}
+    return entry
 
 
 def _change(stored: dict[str, Any], fresh: dict[str, Any], block: int | None) -> str | None:

@@ -13,8 +13,8 @@ from jaxprice.study.rows import Rows, joined, scored_curves
 class CellMemory:
     """One cell, with the methods of a `CellStore`. Its curves are scored when first asked for."""
 
-    def __init__(self, market: Market) -> None:
-        self._market = market
+    def __init__(self, market: Market, recorded: list[int]) -> None:
+        self._market, self._recorded = market, recorded
         self._figures: list[Rows] = []
         self._curves: list[Rows] = []
 
@@ -34,7 +34,7 @@ class CellMemory:
             if not self._curves:
                 return dict.fromkeys(names, np.empty((0, 1)))
             parts = self._curves = [
-                {"run": part["run"], **scored_curves(self._market, part["history"])}
+                {"run": part["run"], **scored_curves(self._market, part["history"], self._recorded)}
                 if "history" in part
                 else part
                 for part in self._curves

@@ -51,7 +51,7 @@ class Study:
         return write_report(statistics.analysed(self), out)
 
     def to_pandas(self, *, by_good: bool = False) -> "pd.DataFrame":
-        """A row for each cell and run. `by_good` adds columns such as `price.<good>`."""
+        """A row for each cell and run. `by_good` adds columns by good and by resource."""
         import pandas as pd
 
         cells, markets = self.manifest["cells"], self.manifest["markets"]
@@ -62,11 +62,14 @@ class Study:
         for index, cell in enumerate(cells):
             if not (columns := source.columns(self, index, by_good=by_good)):
                 continue
+            market, shared = markets[cell["market"]], {}
+            if by_good and (resources := market.get("resources")):
+                bought, name = ("sold", "used") if "sold" in columns else ("demand", "use")
+                columns[name] = columns[bought] @ np.array(resources["uses"]).T
+                shared[name] = resources["names"]
             for name in [name for name, column in columns.items() if column.ndim > 1]:
-                labels = [
-                    f"{_SINGULAR.get(name, name)}.{good}"
-                    for good in markets[cell["market"]]["goods"]
-                ]
+                each = shared.get(name, market["goods"])
+                labels = [f"{_SINGULAR.get(name, name)}.{label}" for label in each]
                 columns |= dict(zip(labels, columns.pop(name).T, strict=True))
             own = {"cell": index} | {key: cell[key] for key in ("market", "seller", "rounds")}
             own |= {f"params.{key}": _scalar(value) for key, value in cell["params"].items()}

@@ -34,9 +34,9 @@ def between(rows: Rows, first: int, stop: int) -> Rows:
     return {name: column[kept] for name, column in rows.items()}
 
 
-def learned(market: Market, policies: Policy, points: int, *, defer: bool) -> Rows:
+def learned(market: Market, policies: Policy, recorded: Sequence[int], *, defer: bool) -> Rows:
     """Score policies by point and run. Only the last point is there for runs that keep no curve."""
-    last = evaluate(market, policies[-1])
+    last, points = evaluate(market.after(recorded[-1], recorded[-1]), policies[-1]), len(recorded)
     figures = {"welfare": last.welfare, "excess": last.excess, "demand": last.demand}
     history = jax.tree.map(lambda leaf: _by_run(leaf, points), policies)
     if defer:
@@ -44,12 +44,18 @@ def learned(market: Market, policies: Policy, points: int, *, defer: bool) -> Ro
     if len(policies.eta) == 1:
         curves = (_by_run(figure[None], points) for figure in (last.welfare, last.excess))
         return figures | dict(zip(CURVES, curves, strict=True))
-    return figures | scored_curves(market, history)
+    return figures | scored_curves(market, history, recorded)
 
 
-def scored_curves(market: Market, history: Policy) -> Rows:
-    found = evaluate(market, history)
-    return dict(zip(CURVES, (found.welfare, found.excess), strict=True))
+def scored_curves(market: Market, history: Policy, recorded: Sequence[int]) -> Rows:
+    """Score policies by run and point, each in the season then in force."""
+    seasons = np.array([market.season_after(seen, recorded[-1]) for seen in recorded])
+    curves = np.empty((2, *history.eta.shape))
+    for season in np.unique(seasons):
+        points = np.flatnonzero(seasons == season)
+        found = evaluate(market.after(recorded[points[0]], recorded[-1]), history[:, points])
+        curves[:, :, points] = found.welfare, found.excess
+    return dict(zip(CURVES, curves, strict=True))
 
 
 def sold(market: Market, books: Books, terms: Terms, points: Int[np.ndarray, " points"]) -> Rows:

@@ -89,14 +89,16 @@ class _Writer:
     def __init__(self, folder: Path | None, plan: StudyPlan, *, on_cluster: bool) -> None:
         self.folder, self.plan, self.key = folder, plan, uuid.uuid4().hex
         self.defer_curves = folder is None and not on_cluster
-        self.stores: list[CellStore | CellMemory] = [
-            CellStore(folder, index) if folder else CellMemory(plan.markets[cell.market])
-            for index, cell in enumerate(plan.cells)
-        ]
         if folder is None:
             _require_room(plan)
         self.manifest = manifests.opened(folder, plan)
         self.cells = self.manifest["cells"]
+        self.stores: list[CellStore | CellMemory] = [
+            CellStore(folder, index)
+            if folder
+            else CellMemory(plan.markets[cell["market"]], cell["recorded"])
+            for index, cell in enumerate(self.cells)
+        ]
         with staging.unchanging(self.key):
             self.batches = list(batches.formed(plan, [cell["block"] for cell in self.cells]))
         for batch in self.batches:
@@ -217,11 +219,15 @@ class _Writer:
         changed = False
         for index in batch.cells:
             name = self.plan.cells[index].market
-            if (entry := self.manifest["markets"][name])["optimum"] is None:
-                try:
-                    entry["optimum"], changed = optimum(self.plan.markets[name]).welfare, True
-                except (InputError, ConvergenceError) as error:
-                    self._fail(index, error)
+            entry, market = self.manifest["markets"][name], self.plan.markets[name]
+            try:
+                if entry["optimum"] is None:
+                    entry["optimum"], changed = optimum(market).welfare, True
+                for season in self.cells[index].get("seasons", ()):
+                    if str(season) not in (optima := entry["season_optima"]):
+                        optima[str(season)], changed = optimum(market.season(season)).welfare, True
+            except (InputError, ConvergenceError) as error:
+                self._fail(index, error)
         if changed:
             self._save()
         return tuple(index for index in batch.cells if self.cells[index]["error"] is None)

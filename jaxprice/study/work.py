@@ -149,7 +149,7 @@ class _Runner:
             policies = real_policy(policies, job)
             if books is None:
                 defer = self.setup.defer_curves
-                figures = rows.learned(market, policies, len(self.points), defer=defer)
+                figures = rows.learned(market, policies, self.points, defer=defer)
             else:
                 figures = rows.sold(market, books, job.terms, np.array(self.points))
             run = np.arange(first, first + block)
