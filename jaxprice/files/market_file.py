@@ -77,7 +77,7 @@ class _Resources(_Formats):
         with _within(path):
             if isinstance(self.uses, str):
                 own = self.model_dump(include=set(_Formats.model_fields), exclude_none=True)
-                uses = _matrix(path, self.uses, "resource", others, **own)
+                uses = _matrix(path, self.uses, "resource", others, goods or (), **own)
                 return matrices.resources_from(uses, self.supply, self.names, goods)
             if self.supply is None:
                 raise InputError('the key "resources.supply" is missing. Add it.')
@@ -243,8 +243,12 @@ def _built(kinds: dict[str, Any], table: Any, path: Path, within: str) -> Any:
         return settings.build(path)
 
 
-def _matrix(path: Path, given: str, noun: str, others: ReadOptions, **own: Any) -> matrices.Matrix:
-    read = functools.partial(matrices.read_matrix, beside(path.parent, given), noun=noun)
+def _matrix(
+    path: Path, given: str, noun: str, others: ReadOptions, goods: Sequence[str] = (), **own: Any
+) -> matrices.Matrix:
+    read = functools.partial(
+        matrices.read_matrix, beside(path.parent, given), noun=noun, goods=goods
+    )
     return read_beside(read, others, **own)
 
 

@@ -12,11 +12,13 @@ from jaxprice.core.errors import InputError, note
 from jaxprice.core.resources import Resources
 from jaxprice.files.goods import row_names
 from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
-from jaxprice.tables.names import count
+from jaxprice.tables.names import count, listing, quote
 from jaxprice.tables.vocabulary import is_summary_name
 
-# Under these headings, even numbers are the names of rows. "" is an unnamed index.
-_LABELS = ("", "id", "name", "resource", "resources", "leg", "season", "seasons", "period")
+# Under these headings, even numbers are the names of rows.
+_LABELS = {"id", "name", "resource", "resources", "leg", "season", "seasons", "period"}
+# Other text is refused: set aside, a column of ticks would be a good that uses nothing.
+_REMARKS = {"comment", "comments", "description", "note", "notes", "remarks", "unit", "units"}
 _SUPPLY = ("supply", "supplies", "capacity")
 
 
@@ -28,24 +30,31 @@ class Matrix:
     numbers: Float[np.ndarray, "rows columns"]
 
 
-def read_matrix(source: Source, options: ReadOptions, noun: str) -> Matrix:
+def read_matrix(
+    source: Source, options: ReadOptions, noun: str, goods: Sequence[str] = ()
+) -> Matrix:
     """Amounts of 0 or more, with a row for each `noun`. A blank cell is 0."""
     table = read_table(source, replace(options, keep_empty_rows=False))
-    labelled = _is_labelled(table)
+    known = set(map(fold, goods))
+    labels = _label_columns(table, known)
+    aside = {*labels, *table.named(_REMARKS - known)}
     used = [
         column
-        for column in range(labelled, len(table.columns))
-        if table.names[column] or not table.has_header or not table.columns[column].is_empty()
+        for column in range(len(table.columns))
+        if column not in aside
+        and (table.names[column] or not table.has_header or not table.columns[column].is_empty())
     ]
     if not used:
         raise InputError(f"{table.source} holds no numbers. Give a row of them for each {noun}.")
-    rows = row_names(table, 0, noun) if labelled else None
+    rows = row_names(table, labels[0], noun) if labels else None
     numbers = np.nan_to_num(table.numbers(used, mend="Write a number, or leave it blank for 0."))
     for column, amounts in zip(used, numbers.T, strict=True):
         table.reject(amounts < 0, column, "is negative. Give 0 or more.")
     if rows and is_summary_name(rows[-1]) and np.allclose(numbers[-1], numbers[:-1].sum(0)):
-        raise table.error(len(rows) - 1, 0, "sums up the other rows. Remove the row.")
-    table.report(f"read {count(len(numbers), 'row')} of {count(len(used), 'number')}", [0, *used])
+        raise table.error(len(rows) - 1, labels[0], "sums up the other rows. Remove the row.")
+    table.report(
+        f"read {count(len(numbers), 'row')} of {count(len(used), 'number')}", labels[:1] + used
+    )
     names = tuple(table.names[column] or f"column {table.places[column]}" for column in used)
     return Matrix(table.source, rows, names if table.has_header else None, numbers)
 
@@ -78,14 +87,21 @@ def resources_from(
         )
     if columns and goods:
         columns = _respelt(columns, goods, uses.source, "the goods")
+        if absent := sorted(set(goods) - set(columns)):
+            note(
+                f"{uses.source} leaves out {listing([*map(quote, absent)])}, so no use is counted."
+            )
     named = checks.names(columns, len(columns)) if columns else None
     return Resources(numbers, supply, names).replace(goods=named)
 
 
-def _is_labelled(table: Table) -> bool:
-    if table.columns[0].is_text():
-        return True
-    return table.has_header and fold(table.names[0]) in _LABELS
+def _label_columns(table: Table, goods: set[str]) -> list[int]:
+    """The columns that name the rows, with words before numbers."""
+    found, first = set(table.named(_LABELS - goods)), fold(table.names[0])
+    is_index = table.has_header and not first
+    if is_index or (table.columns[0].is_text() and first not in _REMARKS | goods):
+        found.add(0)
+    return sorted(found, key=lambda column: (not table.columns[column].is_text(), column))
 
 
 def _among(names: Sequence[str], known: set[str]) -> int:

@@ -42,6 +42,8 @@ def read(tmp_path):
         ),
         (BY_NAME, "resource,pie,tart,soup\noven,2,0.5,0\nflour,0,3,1\n"),
         (BY_NAME, ";Soup ;TART;pie\noven;;0,5;2\nflour;1;3;\n"),
+        (BY_NAME, "pie,tart,resource,soup,Unit\n2,0.5,oven,0,hours\n0,3,flour,1,kg\n"),
+        (BY_NAME, ",resource,pie,tart,soup\n0,oven,2,0.5,0\n1,flour,0,3,1\n"),
         (BY_NAME, "dish,oven,flour\nsoup,0,1\npie,2,0\ntart,0.5,3\n"),
         (BY_NAME, "oven,2,0.5,0\nflour,0,3,1\n"),
         ('uses = "uses.csv"', "name,supply,pie,tart,soup\noven,0.3,2,0.5,0\nflour,0.5,0,3,1\n"),
@@ -66,6 +68,7 @@ def test_every_way_to_write_resources_gives_one_market(read, section, table):
         (BY_NAME, "resource,pie,tart,soup\noven,2,-1,0\nflour,0,3,1\n", "row 2.*negative"),
         (BY_NAME, "resource,pie,tart,soup\noven,2,1,0\noven,0,3,1\n", "also in row 2"),
         (BY_NAME, "resource,pie,tart,soup\noven,2,1,0\nflower,0,3,1\n", "flour.*flower"),
+        (BY_NAME, "name,pie,tart,soup\noven,2,x,0\nflour,0,x,1\n", '"x" is not a number'),
         (BY_NAME, "name,pie,tart,soup\noven,2,1,0\nflour,0,3,1\nTotal,2,4,1\n", "sums up"),
         ('uses = "uses.csv"', "resource,pie,tart,soup\noven,2,1,0\n", "resources.supply"),
         (f"uses = {USES}", "", "resources.supply"),
@@ -92,6 +95,12 @@ def test_all_buyers_take_seasons(read, buyers, seasons):
     text = f"cost = 1\nsupply = 1\nmax_value = 9\n[buyers]\n{buyers}\nseasons = {seasons}"
     market = read(text, seasons="season,thrifty,keen\n1,9,1\n2,2,8\n")
     np.testing.assert_allclose(market.buyers.population.seasons, [[0.9, 0.1], [0.2, 0.8]])
+
+
+def test_a_good_may_be_named_like_a_heading(read):
+    text = HEAD.replace("pie", "leg") + '[resources]\nuses = "uses.csv"\nsupply = 1'
+    market = read(text, uses="leg,tart,soup\n2,0.5,0\n0,3,1\n")
+    np.testing.assert_array_equal(market.resources.uses, USES)
 
 
 def test_a_file_needs_no_supply_until_welfare_is_asked_for(read):
