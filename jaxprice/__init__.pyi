@@ -39,6 +39,7 @@ from .live.shop import Shop as Shop
 from .sellers.abstract import AbstractSeller as AbstractSeller
 from .sellers.baselines import AtCost as AtCost
 from .sellers.baselines import FixedPolicy as FixedPolicy
+from .sellers.bid_prices.seller import BidPrices as BidPrices
 from .sellers.dual_descent import DualDescent as DualDescent
 from .sellers.learn_then_commit import LearnThenCommit as LearnThenCommit
 from .sellers.owel.owel import BunToPrice as BunToPrice

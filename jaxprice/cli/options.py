@@ -75,7 +75,16 @@ Log = Annotated[
 ]
 SellerName = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="dual-descent (the default), owel, at-cost or module:Class."),
+    typer.Option(
+        metavar="NAME",
+        help="dual-descent (the default), owel, at-cost, bid-prices or module:Class.",
+    ),
+]
+Forecast = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MARKET", help="The buyers whom bid-prices expects: a file or an example."
+    ),
 ]
 Step = Annotated[float | None, typer.Option(help="A constant step, in money per unit.")]
 Memory = Annotated[int | None, count("Forget what is older than about this many buyers.")]
@@ -188,6 +197,13 @@ def seller_from(name: str | None, **settings: Any) -> Any:
     open_ended = any(each.kind is each.VAR_KEYWORD for each in taken.values())
     if not open_ended and (unused := given.keys() - taken.keys()):
         raise InputError(f"The seller {name} takes no --{min(unused)}. Leave it out.")
+    if "forecast" in given:
+        given["forecast"] = _market(given["forecast"], needs_terms=False)
+    elif name == "bid-prices":
+        raise InputError(
+            "The seller bid-prices needs a forecast and a stock. Use jaxprice sell with "
+            "--forecast MARKET, or dual-descent, which needs neither."
+        )
     try:
         return make(**given)
     except TypeError as error:

@@ -15,6 +15,7 @@ def sell(
     market: Any,
     horizon: Annotated[int, options.count("Buyers in all. The stock is this times the supply.")],
     seller: options.SellerName = None,
+    forecast: options.Forecast = None,
     prices: Annotated[
         str | None, typer.Option(metavar="X[,X..]", help="Post these fixed prices instead.")
     ] = None,
@@ -41,14 +42,19 @@ def sell(
 ) -> None:
     """Sell a finite stock, which learning uses up too."""
     if prices is None:
-        chosen = options.seller_from(seller, noise=noise, eta=eta, step=step, memory=memory)
+        chosen = options.seller_from(
+            seller, forecast=forecast, noise=noise, eta=eta, step=step, memory=memory
+        )
     elif memory is not None:
         raise InputError("Fixed --prices have no --memory. Leave one of them out.")
-    elif seller is None and step is None:
+    elif seller is None and step is None and forecast is None:
         kind: Any = noise or ("none" if eta is None else "markup")
         chosen = jp.FixedPolicy(jp.Policy(options.numbers("--prices", prices), kind, eta or 0.0))
     else:
-        raise InputError("--prices takes the place of --seller and --step. Leave one of them out.")
+        raise InputError(
+            "--prices takes the place of --seller and --step, and reads no --forecast. "
+            "Leave one of them out."
+        )
     if commit_after is not None:
         chosen = jp.LearnThenCommit(chosen, commit_after)
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}

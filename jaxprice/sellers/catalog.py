@@ -10,6 +10,8 @@ from jaxprice.core import checks
 from jaxprice.core.policy import Policy
 from jaxprice.sellers.abstract import AbstractSeller
 from jaxprice.sellers.baselines import AtCost, FixedPolicy
+from jaxprice.sellers.bid_prices.forecast import Forecast
+from jaxprice.sellers.bid_prices.seller import BidPrices
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.learn_then_commit import LearnThenCommit
 from jaxprice.sellers.owel.owel import BunToPrice, OWel
@@ -19,8 +21,17 @@ SELLERS: dict[str, type[AbstractSeller]] = {
     "dual-descent": DualDescent,
     "owel": OWel,
     "at-cost": AtCost,
+    "bid-prices": BidPrices,
 }
-_KINDS: list[Any] = [*SELLERS.values(), BunToPrice, FixedPolicy, LearnThenCommit, Policy, Schedule]
+_KINDS: list[Any] = [
+    *SELLERS.values(),
+    BunToPrice,
+    FixedPolicy,
+    Forecast,
+    LearnThenCommit,
+    Policy,
+    Schedule,
+]
 _STORED = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -28,6 +39,8 @@ def describe(setting: Any) -> Any:
     """A seller as strict JSON data. The user's own code appears only as `{"own": its class}`."""
     if setting is None or isinstance(setting, str | int):
         return setting
+    if type(setting) is tuple and all(isinstance(name, str) for name in setting):
+        return list(setting)
     if type(setting) in _KINDS:
         names = [field.name for field in dataclasses.fields(setting)]
         taken = inspect.signature(type(setting).__init__).parameters

@@ -14,6 +14,7 @@ from jaxprice.core.errors import ConvergenceError, InputError, note
 from jaxprice.core.versions import versions
 from jaxprice.evaluation.scoring import is_exact
 from jaxprice.files.atomic import UNFINISHED
+from jaxprice.sellers.bid_prices.seller import BidPrices
 from jaxprice.study import sampling, store
 from jaxprice.study.fingerprints import fingerprint, seller_fingerprint
 from jaxprice.study.plan import Cell, StudyPlan
@@ -103,11 +104,13 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
         if (market := plan.markets[cell["market"]]).seasons > 1:
             cell["seasons"] = [market.season_after(t, cell["rounds"]) for t in cell["recorded"]]
     # A file's sellers are known by their settings and modules, and objects by what they hold.
+    # So is a forecast, whose own file may change.
     objects: dict[str, list[str]] = {}
-    if to_store and plan.sources is None:
+    if to_store:
         distinct = {
             id(seller): (cell, seller)
             for cell, seller in zip(plan.cells, plan.sellers, strict=True)
+            if plan.sources is None or isinstance(seller, BidPrices)
         }
         for cell, seller in distinct.values():
             objects.setdefault(cell.seller, []).append(seller_fingerprint(seller))

@@ -144,7 +144,20 @@ def _sellers(path: Path, tables: list[dict[str, Any]], modules: Modules) -> Iter
                 if key in seen:
                     raise InputError('This seller is listed twice. Drop one, or give it a "label".')
                 seen.add(key)
-                yield Entrant(key[0], params, _built(make, params))
+                opened = {}
+                if name == "bid-prices":
+                    opened["forecast"] = _forecast(params.get("forecast"), path.parent, modules)
+                yield Entrant(key[0], params, _built(make, params | opened))
+
+
+def _forecast(source: Any, folder: Path, modules: Modules) -> Any:
+    if not isinstance(source, str):
+        raise InputError(
+            'bid-prices needs "forecast": a market file, a table, an example or "module:name".'
+        )
+    if is_reference(source):
+        return _called(modules, source)
+    return open_market(_located(source, folder), needs_terms=False)
 
 
 def _fixed(prices: Any, noise: Any = "none", eta: float = 0.0) -> FixedPolicy:
@@ -219,10 +232,16 @@ def _market(entry: MarketEntry, terms: dict[str, Any], folder: Path, modules: Mo
             )
         require_market(market := _called(modules, entry.source))
         return market
-    file = beside(folder, entry.source)
-    if not file.suffix and not file.exists():
-        file = Path(checks.choice("A market with no file", entry.source, EXAMPLES))
+    file = _located(entry.source, folder)
     return open_market(file, goods=entry.goods and beside(folder, entry.goods), **terms)
+
+
+def _located(source: str, folder: Path) -> Path:
+    """A file beside the study file, or the name of an example."""
+    file = beside(folder, source)
+    if file.suffix or file.exists():
+        return file
+    return Path(checks.choice("A market with no file", source, EXAMPLES))
 
 
 def _called(modules: Modules, reference: str) -> Any:

@@ -21,6 +21,7 @@ BUILT_IN = {
     "at-cost": jp.AtCost(),
     "fixed": jp.FixedPolicy([4.0, 5.0, 6.0]),
 }
+NEED_A_STOCK = {"bid-prices": jp.BidPrices(MARKET)}
 
 
 class Wrapped:
@@ -43,7 +44,7 @@ class Wrapped:
 
 
 def test_the_catalog_has_no_seller_that_is_not_tested_here():
-    assert set(SELLERS.values()) <= {type(seller) for seller in BUILT_IN.values()}
+    assert set(SELLERS.values()) <= {type(seller) for seller in (BUILT_IN | NEED_A_STOCK).values()}
 
 
 @pytest.mark.parametrize("seller", BUILT_IN.values(), ids=BUILT_IN)
@@ -67,6 +68,31 @@ def test_wrapped_or_driven_by_hand_a_seller_learns_what_it_does_in_the_engine(se
     np.testing.assert_allclose(seller.recommend(state).prices, learned, rtol=1e-3)
     first_run = jax.tree.map(lambda leaf: leaf[0], result.state)
     np.testing.assert_allclose(seller.recommend(first_run).prices, learned, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seller", NEED_A_STOCK.values(), ids=NEED_A_STOCK)
+def test_wrapped_or_driven_by_hand_a_seller_of_a_stock_posts_what_it_does_in_the_engine(seller):
+    def trace(seller):
+        run = jax.jit(
+            lambda key: jp.rollout(MARKET, seller, key, rounds=60, stock=True, trace=True)
+        )
+        return jax.device_get(run(jax.random.key(0)).trace)
+
+    own, wrapped = trace(seller), trace(Wrapped(seller))
+    np.testing.assert_allclose(wrapped.posted, own.posted, rtol=1e-2)
+
+    stock, offer, update = (
+        np.floor(60 * MARKET.supply),
+        jax.jit(seller.offer),
+        jax.jit(seller.update),
+    )
+    state = jax.jit(seller.init)(MARKET.terms, jp.Plan(60, 1, stock))
+    for left, (posted, bought, on_shelf) in enumerate(zip(*jax.tree.leaves(own), strict=True), -59):
+        policy, stock = jax.device_get(offer(state).policy), stock - bought
+        markups = ((posted - policy.prices) / policy.eta)[on_shelf]
+        assert np.all((markups > -0.5) & (markups < 12))
+        seen = posted[None], bought[None], jnp.ones(1, bool), on_shelf[None], jnp.zeros(1), None
+        state = update(state, jp.Observation(*seen, stock, -left))
 
 
 class Dice:
