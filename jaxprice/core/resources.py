@@ -1,5 +1,7 @@
 """Resources that goods share, and all of a market's limits as one system `A x <= b`."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,6 +17,8 @@ from jaxprice.core.tracing import is_traced, numpy_for
 
 AMPLE = 2
 """A supply of this many times what one buyer can use is slack, and a larger one says no more."""
+FEW_ROWS = 8
+"""A product this short is written out: it then fuses with the rest of a round, as no dot does."""
 
 
 class Resources(Record):
@@ -188,8 +192,14 @@ class Capacity(Record):
 
 
 def _product(left: Any, right: Any) -> Any:
+    if not is_traced(left, right):
+        return left @ right
+    if len(right) <= FEW_ROWS:
+        rows = right.reshape((1,) * (left.ndim - 1) + right.shape)
+        parts = (left[..., i, None] * rows[..., i, :] for i in range(len(right)))
+        return functools.reduce(operator.add, parts)
     # An accelerator would otherwise multiply at reduced precision.
-    return jnp.dot(left, right, precision="highest") if is_traced(left, right) else left @ right
+    return jnp.dot(left, right, precision="highest")
 
 
 def _unlabelled(uses: Any) -> tuple[Any, list[str] | None, tuple[str, ...] | None]:
