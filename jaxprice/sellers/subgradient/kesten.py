@@ -18,6 +18,8 @@ DRIFT_CAP = 2.4
 """A drift kept just past that lets go soon after the price arrives."""
 REWIND = 4
 """Off target, the clock shrinks this many times as fast as the window forgets."""
+LEAST_REMEMBERED = 64
+"""Sales. With a shorter memory, each single sale would throw the price far off."""
 
 
 class Clock(Record):
@@ -53,7 +55,7 @@ class Clock(Record):
     def forgetting(self, before: Self, advances: Float[Array, ""]) -> Self:
         """The clock held to what `advances` more like its last one, from `before`, would count."""
         expected = self.elapsed - before.elapsed
-        most = advances * expected
+        most = jnp.maximum(advances * expected, LEAST_REMEMBERED)
         ticks = jnp.minimum(self.ticks, jnp.maximum(most, _least_ticks(expected)))
         return self.replace(ticks=ticks, elapsed=jnp.minimum(self.elapsed, most))
 

@@ -92,7 +92,9 @@ class StepRule(Record):
 
     def start(self, terms: Terms, target: Float[Array, " goods"]) -> Walk:
         zeros = jnp.zeros_like(target)
-        anchor = zeros + self._opening(terms)
+        # One large use soon corrects a size that is too small. Many small ones hardly move it.
+        unit = zeros + (_lightest_uses(terms) if self.whole else 1)
+        anchor = self._opening(terms) / unit
         walk = Walk(
             target=target,
             lowest=-(terms.cost + terms.origin) + zeros if self.below_cost else None,
@@ -102,7 +104,7 @@ class StepRule(Record):
             surplus=zeros,
             seen=jnp.int32(0),
             squares=None if terms.unit_demand and not self.whole else zeros,
-            size=zeros + 1 if terms.unit_demand else jnp.maximum(target, TINY),
+            size=unit if terms.unit_demand else jnp.maximum(target, TINY),
             scale=zeros,
             proven=zeros,
             clock=Clock.start(target.shape),
@@ -207,6 +209,14 @@ def cleared(walk: Walk) -> Walk:
     squares = None if walk.squares is None else jnp.zeros_like(walk.squares)
     surplus, seen = jnp.zeros_like(walk.surplus), jnp.zeros_like(walk.seen)
     return walk.replace(surplus=surplus, seen=seen, squares=squares)
+
+
+def _lightest_uses(terms: Terms) -> Float[Array, " limits"]:
+    """The least that a sale takes of each limit, in typical uses."""
+    assert terms.resources is not None
+    uses, typical = terms.resources.uses, terms.resources.typical
+    lightest = jnp.where(uses > 0, uses / typical[:, None], 1).min(1)
+    return terms.capacity.joined(jnp.ones(len(terms.cost)), lightest)
 
 
 def _with_proof(walk: Walk, expected: Float[Array, " goods"]) -> Walk:
