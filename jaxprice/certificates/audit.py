@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxprice.certificates import log_bounds
+from jaxprice.buyers.market import Market
+from jaxprice.certificates import log_bounds, ranges
 from jaxprice.certificates.missing_quotes import Numbering, read_numbering
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, note
+from jaxprice.core.resources import Capacity
 from jaxprice.core.terms import Terms
 from jaxprice.experiments.summary import Grid, Summary, amount, counted, numbers
 from jaxprice.files.goods import GoodsTable, read_goods_beside
@@ -19,8 +21,8 @@ from jaxprice.tables import match_names
 ASSUMPTIONS = (
     "Every arriving buyer has a row, also one who bought nothing or has not answered. No row was "
     "dropped or repeated for what she did.",
-    "Buyers are independent draws from one population. Prices may depend on earlier buyers, but "
-    "not on the buyer who sees them.",
+    "Buyers are independent draws from one population, so the log spans no change of season. "
+    "Prices may depend on earlier buyers, but not on the buyer who sees them.",
     "Each buyer took what gave her the most value less price, at exactly the logged prices, and "
     "no shortage cut her purchase.",
 )
@@ -30,6 +32,10 @@ _NOBODY_LEFT = (
     "Its figures are then per purchase, not per arriving buyer: demand is overstated, and the loss "
     "bound may be too low, since the buyers who were priced out are unseen."
 )
+
+
+def _none() -> Float[np.ndarray, " 0"]:
+    return np.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,32 +56,54 @@ class Audit:
     It is infinite when no bound exists, and a warning then says why.
     """
     supply: Float[np.ndarray, " goods"]
+    """Infinite if goods have no supply of their own."""
     demand: Float[np.ndarray, " goods"]
     """The mean purchase of the buyers who answered."""
     demand_upper: Float[np.ndarray, " goods"]
+    resources: tuple[str, ...] = ()
+    """The names of the shared resources, which the next three follow."""
+    resource_supply: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
+    use: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
+    use_upper: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
     assumptions: tuple[str, ...] = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = dataclasses.field(repr=False)
 
     @property
     def within_supply(self) -> bool:
-        """Whether every good's expected demand is proved to be within its supply."""
-        return bool(np.all(self.demand_upper <= self.supply))
+        """Whether the expected use of every good and resource is proved to be within its supply."""
+        goods, resources = self.demand_upper <= self.supply, self.use_upper <= self.resource_supply
+        return bool(goods.all() and resources.all())
 
     def summary(self) -> Summary:
         """The bounds, and what they assume."""
-        columns = {"demand": self.demand, "at most": self.demand_upper, "supply": self.supply}
-        proved = ["proved" if ok else "not proved" for ok in self.demand_upper <= self.supply]
-        table = {name: numbers(column) for name, column in columns.items()}
+        grids = [
+            _grid(
+                {"good": self.goods, "demand": numbers(self.demand)}, self.demand_upper, self.supply
+            )
+        ]
+        if self.resources:
+            used = {"resource": self.resources, "use": numbers(self.use)}
+            grids.append(_grid(used, self.use_upper, self.resource_supply))
         caveat = "" if self.within_supply else " Selling beyond the supply can lower this bound."
         return Summary(
             f"With probability {1 - self.delta:g}, over {counted(self.rounds, 'buyer')}, the "
             f"welfare lost is at most {amount(self.loss_bound)} per buyer.{caveat}"
             if self.loss_bound < np.inf
             else "No bound on the welfare lost can be proved from this log.",
-            Grid({"good": self.goods, **table, "within supply": proved}),
+            *grids,
             *(f"Warning: {warning}" for warning in self.warnings),
             "\n- ".join(["This assumes:", *self.assumptions]),
         )
+
+
+def _grid(
+    columns: dict[str, Any], upper: Float[np.ndarray, " rows"], supply: Float[np.ndarray, " rows"]
+) -> Grid:
+    columns = columns | {"at most": numbers(upper)}
+    if np.isfinite(supply).any():
+        proved = ["proved" if ok else "not proved" for ok in upper <= supply]
+        columns |= {"supply": numbers(supply), "within supply": proved}
+    return Grid(columns)
 
 
 def audit(
@@ -88,7 +116,8 @@ def audit(
 
     Args:
         log: A purchase log, as a path or a DataFrame.
-        goods: A goods table, as a path or a DataFrame, or `Terms`.
+        goods: A goods table, as a path or a DataFrame. Or `Terms`, which may have resources, or
+            a `Market`, whose terms are used.
         delta: The chance that any of the bounds is wrong.
         max_value: A ceiling on what a unit is worth. By default that of the `Terms`, if it is a
             true ceiling. Without one, the loss bound covers only the rounds in which every good
@@ -98,16 +127,27 @@ def audit(
     delta = checks.number("delta", delta, below=1)
     ceiling = None if max_value is None else checks.number("max_value", max_value)
     read = read_log(log, **options)
+    seasons = 1
+    if isinstance(goods, Market):
+        goods, seasons = goods.terms, goods.seasons
     terms = goods if isinstance(goods, Terms) else None
     unit_demand = read.unit_demand if terms is None else terms.unit_demand
-    cost, supply, upper = _columns(goods, read, unit_demand, LogOptions(**options))
+    cost, capacity, upper = _columns(goods, read, unit_demand, LogOptions(**options))
+    supply, shared = capacity.parted(capacity.supply)[0], capacity.resources
     numbering = read_numbering(log, len(read.prices), options)
     rounds = _rounds(read, upper, numbering.gaps)
     if ceiling is None and terms is not None:
-        ceiling = _needed_ceiling(terms, read, supply, numbering.gaps)
+        ceiling = _needed_ceiling(terms, read, capacity.offered, numbering.gaps)
     _require_possible(read, upper, ceiling, terms)
     loss, covered = log_bounds.loss_upper(
-        rounds, cost, supply, upper, unit_demand=unit_demand, ceiling=ceiling, delta=delta / 2
+        rounds,
+        cost,
+        supply,
+        upper,
+        unit_demand=unit_demand,
+        ceiling=ceiling,
+        delta=delta / 2,
+        resources=shared,
     )
     if not covered.any():
         raise InputError(
@@ -115,8 +155,26 @@ def audit(
             f"shelf is worth. {_ask_for_ceiling(terms)}"
         )
     warnings = _warnings(rounds, covered, loss, numbering.repeats, read.unit_demand, terms)
+    if seasons > 1:
+        warnings += (
+            f"The market has {seasons} seasons. The loss bound holds only if the whole log lies in "
+            "one of them, and is then against that season's optimum.",
+        )
     for warning in warnings:
         note(f"Warning: {warning}")
+    # Half of delta is split evenly over the goods and the resources.
+    for_goods = delta / 2 * (len(upper) / len(capacity.supply))
+    demand = rounds.counts @ rounds.bought / max(rounds.counts[rounds.answered].sum(), 1)
+    demand_upper, of_resources = log_bounds.demand_upper(rounds, upper, for_goods), {}
+    if terms is not None and shared is not None:
+        most = ranges.most_use(ranges.uses_of(terms), terms.bundles)
+        use_upper = log_bounds.use_upper(rounds, shared.uses, most, delta / 2 - for_goods)
+        of_resources = {
+            "resources": shared.names,
+            "resource_supply": shared.supply,
+            "use": shared.uses @ demand,
+            "use_upper": np.minimum(use_upper, shared.uses @ demand_upper),
+        }
     return Audit(
         goods=read.goods,
         delta=delta,
@@ -125,8 +183,9 @@ def audit(
         unanswered=round(rounds.counts[~rounds.answered].sum()),
         loss_bound=loss,
         supply=supply,
-        demand=rounds.counts @ rounds.bought / max(rounds.counts[rounds.answered].sum(), 1),
-        demand_upper=log_bounds.demand_upper(rounds, upper, delta / 2),
+        demand=demand,
+        demand_upper=demand_upper,
+        **of_resources,
         assumptions=_assumptions(numbering, rounds, ceiling, unit_demand),
         warnings=warnings,
     )
@@ -144,8 +203,8 @@ def _rounds(log: PurchaseLog, upper: Float[np.ndarray, " goods"], gaps: int) -> 
 
 def _columns(
     goods: Any, log: PurchaseLog, unit_demand: bool, options: LogOptions
-) -> tuple[Float[np.ndarray, " goods"], ...]:
-    """The cost, the supply and a buyer's limit of each good, in the order of the log."""
+) -> tuple[Float[np.ndarray, " goods"], Capacity, Float[np.ndarray, " goods"]]:
+    """The costs, the limits and the most that a buyer can take, in the order of the log's goods."""
     if isinstance(goods, Terms):
         table = GoodsTable(goods.goods, goods.cost, goods.supply, goods.bundles.upper)
     else:
@@ -162,14 +221,16 @@ def _columns(
         raise InputError(
             f"The goods table has an amount above {limits.MONEY[1]:g}. Change its unit."
         )
-    return table.cost[order], table.supply[order], upper[order]
+    shared = goods.resources if isinstance(goods, Terms) else None
+    shared = shared and shared.replace(uses=shared.uses[:, order])
+    return table.cost[order], Capacity(table.supply[order], shared, len(order)), upper[order]
 
 
 def _needed_ceiling(
-    terms: Terms, log: PurchaseLog, supply: Float[np.ndarray, " goods"], gaps: int
+    terms: Terms, log: PurchaseLog, offered: Bool[np.ndarray, " goods"], gaps: int
 ) -> float | None:
     """The ceiling of the terms, if some price is not known."""
-    if np.isnan(log.prices[:, supply > 0]).any():
+    if np.isnan(log.prices[:, offered]).any():
         return terms.ceiling
     # A sale above it shows it false. Rows with every price still bound the demand without it.
     is_refuted = np.any((log.bought > 0) & (log.prices > terms.max_value))

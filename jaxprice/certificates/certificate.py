@@ -26,6 +26,8 @@ class Certificate(Learned):
     """An upper confidence bound on the optimum less the policy's welfare, or infinity."""
     demand_upper: Float[np.ndarray, "runs goods"]
     """An upper confidence bound on each good's demand."""
+    use_upper: Float[np.ndarray, "runs resources"]
+    """An upper confidence bound on the use of each shared resource."""
 
     def __repr__(self) -> str:
         return f"Certificate(certified={self.certified.sum()}, runs={self.runs})"
@@ -36,11 +38,11 @@ class Certificate(Learned):
 
     @property
     def missing(self) -> list[tuple[str, ...]]:
-        """For each run, the conditions not proved: `"welfare"`, and `"supply of <good>"`."""
-        names = np.array(["welfare", *(f"supply of {good}" for good in self.market.goods)], object)
-        proved = np.column_stack(
-            [self.loss_bound <= self.alpha, self.demand_upper <= self.market.supply]
-        )
+        """For each run, the conditions not proved: `"welfare"`, and `"supply of <limit>"`."""
+        terms = self.market.terms
+        names = np.array(["welfare", *(f"supply of {limit}" for limit in terms.limits)], object)
+        within = terms.capacity.joined(self.demand_upper, self.use_upper) <= terms.capacity.supply
+        proved = np.column_stack([self.loss_bound <= self.alpha, within])
         return [tuple(names[~row]) for row in proved]
 
     @property
@@ -97,7 +99,7 @@ class Certificate(Learned):
     @property
     def _withheld(self) -> Bool[np.ndarray, " goods"]:
         """The goods with a supply that some run keeps off the shelf."""
-        return np.isinf(self.policy.prices).any(0) & (self.market.supply > 0)
+        return np.isinf(self.policy.prices).any(0) & self.market.terms.capacity.offered
 
     def _title(self) -> str:
         passed = f"{self.certified.sum():,} of {counted(self.runs, 'run')}"

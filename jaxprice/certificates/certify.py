@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.market import Market, require_market
-from jaxprice.certificates import rounding, sample_sizes
+from jaxprice.certificates import loss_bound, ranges, rounding, sample_sizes
 from jaxprice.certificates.certificate import Certificate
 from jaxprice.certificates.holdout import Holdout, Verdict, verdict
 from jaxprice.core import checks, compiling, draws, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Terms
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import make_job, make_plan
@@ -45,7 +46,8 @@ def certify(
     """Learn, test on fresh buyers, and stop each run once its policy is certified.
 
     With probability at least 1 - delta, a certified run's policy loses at most `alpha` and keeps
-    every good's expected demand within its supply. The result lists what this assumes.
+    the expected use of every good and resource within its supply. The result lists what this
+    assumes.
 
     Args:
         alpha: The welfare that may be lost, in money per arriving buyer.
@@ -55,6 +57,12 @@ def certify(
     The other arguments are those of `simulate`.
     """
     require_market(market)
+    market.require_limits()
+    if market.seasons > 1:
+        raise InputError(
+            f"This market has {market.seasons} seasons, and a certificate's proof needs buyers "
+            "from one population. Certify one season at a time, as market.season(k)."
+        )
     seller = DualDescent() if seller is None else seller
     alpha, delta = (
         checks.number("alpha", alpha, above=1e-20),
@@ -62,14 +70,16 @@ def certify(
     )
     cap = checks.count("rounds", rounds, least=2, most=limits.ROUNDS)
     runs, terms = checks.count("runs", runs, most=limits.RUNS), market.terms
-    watched_runs(runs, 1, 4 * len(market.goods))
+    watched_runs(runs, 1, 4 * (len(market.goods) + len(ranges.uses_of(terms))))
     driven, first = as_seller(seller), sample_sizes.first_size(cap)
     plan = make_plan(driven, cap, cohort).replace(alpha=np.asarray(alpha))
 
     size, used, eta, loss = np.full(runs, first), np.zeros(runs, int), *np.zeros((2, runs))
-    prices, upper, deviation = np.zeros((3, runs, len(market.goods)))
-    reach = np.minimum(terms.supply, terms.bundles.upper)
-    deviation[:] = np.sqrt(reach * (terms.bundles.upper - reach))
+    prices, upper = np.zeros((2, runs, len(market.goods)))
+    use_upper, capacity = np.zeros((runs, len(ranges.uses_of(terms)))), terms.capacity
+    most, counted = ranges.most_of_limits(terms), ranges.counted_limits(terms)
+    reach = np.minimum(capacity.supply, most)
+    deviation = np.tile(np.sqrt(reach * (most - reach)), (runs, 1))
     attempt = 0
     with progress_bar(runs * cap, progress) as report:
         block = min(_BLOCK, -(-runs // 2))
@@ -82,12 +92,12 @@ def certify(
                 policy, found = trial.run(ids, aim, int(buyers), attempt, share)
                 prices[ids], eta[ids] = policy.prices, policy.eta
                 loss[ids], upper[ids] = found.loss_bound, found.demand_upper
-                if not terms.unit_demand:
-                    # A scarce good's purchases will grow to fill the next, higher aim.
-                    deviation[ids] = found.deviation * np.sqrt(
-                        np.maximum(reach / np.maximum(aim, 1e-300), 1)
-                    )
-            used, oversold = used + 2 * size, (upper > terms.supply).any(1)
+                use_upper[ids] = found.use_upper
+                # The use of a scarce limit will grow to fill the next, higher aim.
+                growth = np.sqrt(np.maximum(reach / np.maximum(aim, 1e-300), 1))
+                deviation[ids] = np.where(counted, deviation[ids], found.deviation * growth)
+            used = used + 2 * size
+            oversold = (capacity.joined(upper, use_upper) > capacity.supply).any(1)
             # More buyers cannot help where no proof is possible.
             going = (size > 0) & (oversold | (loss > alpha)) & np.isfinite(loss)
             later = going * sample_sizes.next_sizes(
@@ -106,6 +116,7 @@ def certify(
         rounds=used,
         loss_bound=loss,
         demand_upper=upper,
+        use_upper=use_upper,
     )
 
 
@@ -123,7 +134,7 @@ class _Trial:
     def run(
         self,
         ids: Int[np.ndarray, " runs"],
-        aim: Float[np.ndarray, "runs goods"],
+        aim: Float[np.ndarray, "runs limits"],
         buyers: int,
         attempt: int,
         delta: float,
@@ -145,7 +156,7 @@ class _Trial:
         policy = real_policy(learned.last, job)
         if np.any(policy.eta < 0):
             raise InputError("The seller recommends a negative eta. Keep it at 0 or more.")
-        guess = np.minimum(aim, terms.bundles.upper)
+        guess = np.array([_guess(terms, *run) for run in zip(aim, policy.prices, strict=True)])
 
         def examine(rows: slice, prices: Float[np.ndarray, " goods"] | None) -> Any:
             origin = None if prices is None else np.where(np.isfinite(prices), prices, terms.cost)
@@ -170,6 +181,14 @@ class _Trial:
         tally = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         found = verdict(tally, policy, terms, buyers, delta)
         return policy, rounding.widened(found, self.precise, policy)
+
+
+def _guess(
+    terms: Terms, aim: Float[np.ndarray, " limits"], prices: Float[np.ndarray, " goods"]
+) -> Float[np.ndarray, " goods"]:
+    """A demand that fills the limits for which these prices charge. A poor one costs buyers."""
+    allowed = loss_bound.Allocations.of(terms.with_supply(aim))
+    return allowed.best(loss_bound.margins(prices, terms.cost, allowed.reach, 0.0))[0]
 
 
 def _read_state(block: Any, policy: Policy) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.certificates import confidence, loss_bound
+from jaxprice.certificates import confidence, loss_bound, ranges
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record
@@ -20,11 +20,12 @@ _GUMBEL_REACH = 19.5  # No draw of Gumbel noise lowers a price by this many etas
 
 
 class Tally(Record):
-    """Sums of what was bought and of the margin paid, each less a guess at it."""
+    """Sums of the goods bought, the resources used and the margin paid, each less a guess at it."""
 
     policy: Policy
     cost: Float[AnyArray, " goods"]
-    guess: Float[AnyArray, " goods_and_paid"]
+    uses: Float[AnyArray, "resources goods"]
+    guess: Float[AnyArray, " goods_resources_and_paid"]
     unit: Float[AnyArray, ""]
     """Of the margin paid, whose square might otherwise overflow."""
     sums: Sum
@@ -47,10 +48,10 @@ class Holdout(AbstractSeller):
         margin = jnp.where(policy.prices < jnp.inf, policy.prices - terms.cost, 0)
         unit = jnp.abs(margin).max() + policy.eta
         unit = jnp.where(unit > 0, unit, 1)
-        guess = jnp.append(demand, (margin / unit * demand).sum())
-        return Tally(
-            policy, terms.cost, guess, unit, Sum.zeros(guess.shape), Sum.zeros(guess.shape)
-        )
+        uses = ranges.uses_of(terms)
+        guess = jnp.hstack([demand, (uses * demand[None]).sum(1), (margin / unit * demand).sum()])
+        zeros = Sum.zeros(guess.shape)
+        return Tally(policy, terms.cost, uses, guess, unit, zeros, zeros)
 
     def offer(self, state: Tally) -> Offer:
         return Offer(state.policy)
@@ -58,7 +59,8 @@ class Holdout(AbstractSeller):
     def update(self, state: Tally, observation: Observation) -> Tally:
         margin = observation.posted - observation.shift[:, None] - state.cost[None]
         paid = (margin / state.unit * observation.bought).sum(1, keepdims=True)
-        off = jnp.hstack([observation.bought, paid]) - state.guess[None]
+        used = jnp.dot(observation.bought, state.uses.T, precision="highest")
+        off = jnp.hstack([observation.bought, used, paid]) - state.guess[None]
         off = jnp.where(observation.served[:, None], off, 0)
         return state.replace(
             sums=state.sums.add(off.sum(0)), squares=state.squares.add((off**2).sum(0))
@@ -70,17 +72,17 @@ class Holdout(AbstractSeller):
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
-    """With probability 1 - delta, a run's loss and all of its demands are within these bounds."""
+    """With probability 1 - delta, a run's loss, demands and uses are all within these bounds."""
 
     loss_bound: Float[np.ndarray, " runs"]
     demand_upper: Float[np.ndarray, "runs goods"]
-    demand: Float[np.ndarray, "runs goods"]
-    deviation: Float[np.ndarray, "runs goods"]
-    """The standard deviation of one purchase."""
+    use_upper: Float[np.ndarray, "runs resources"]
+    deviation: Float[np.ndarray, "runs limits"]
+    """The standard deviation of one buyer's use."""
 
 
 def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: float) -> Verdict:
-    """The bounds after `rounds` buyers. Half of delta goes to the loss, and half to the goods."""
+    """The bounds after `rounds` buyers. Half of delta is for the loss, and half for the rest."""
     guess, off, squares = (
         np.asarray(tally.guess, np.float64),
         tally.sums.total(),
@@ -92,16 +94,24 @@ def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: floa
     if not np.isfinite([off, squares]).all():
         raise ConvergenceError("The test's sums overflowed. Use a larger unit of goods.")
     mean, upper = guess + off / rounds, terms.bundles.upper
-    demand, each = mean[:, :-1].clip(0, upper), delta / (2 * len(upper))
-    offered, reach = np.isfinite(policy.prices), np.minimum(terms.supply, upper)
+    offered, allowed = np.isfinite(policy.prices), loss_bound.Allocations.of(terms)
+    goods, uses, reach = len(upper), ranges.uses_of(terms), allowed.reach
+    most = np.array([[*upper * on, *ranges.most_use(uses * on, terms.bundles)] for on in offered])
+    taken, each = mean[:, :-1].clip(0, most), delta / (2 * most.shape[1])
+    usual = np.minimum(np.append(reach, terms.resources.supply if terms.resources else []), most)
+    unit = np.maximum(usual, 1e-6 * most) * np.sqrt(rounds) / 4
+    bounds = (
+        taken + confidence.allowance(squares[:, :-1], most - guess[:, :-1], unit, each) / rounds
+    )
     if terms.unit_demand:
-        demand_upper = confidence.binomial_upper(np.rint(demand * rounds), rounds, each)
-    else:
-        unit = np.maximum(reach, 1e-6 * upper) * np.sqrt(rounds) / 4
-        room = upper - guess[:, :-1]
-        demand_upper = demand + confidence.allowance(squares[:, :-1], room, unit, each) / rounds
+        bounds[:, :goods] = confidence.binomial_upper(
+            np.rint(taken[:, :goods] * rounds), rounds, each
+        )
+    demand_upper, use_upper = np.hsplit(np.minimum(bounds, most), [goods])
+    deviation = np.sqrt(np.maximum(squares / rounds - (off / rounds) ** 2, 0))[:, :-1]
 
-    rent = loss_bound.rent(policy.prices, terms.cost, reach, terms.ceiling)
+    above_cost = loss_bound.margins(policy.prices, terms.cost, reach, terms.ceiling)
+    rent = np.array([allowed.rent(row) for row in above_cost])
     margin = np.where(offered, policy.prices - terms.cost, 0)
     if policy.noise == "markup":
         rent = rent + policy.eta * min(1, reach.sum())
@@ -113,7 +123,7 @@ def verdict(tally: Tally, policy: Policy, terms: Terms, rounds: int, delta: floa
     paid = mean[:, -1] - confidence.allowance(squares[:, -1], room, unit, delta / 2) / rounds
     return Verdict(
         loss_bound=rent - paid,
-        demand_upper=np.where(offered, np.minimum(demand_upper, upper), 0),
-        demand=demand,
-        deviation=np.sqrt(np.maximum(squares / rounds - (off / rounds) ** 2, 0))[:, :-1],
+        demand_upper=demand_upper,
+        use_upper=np.minimum(use_upper, demand_upper @ uses.T),
+        deviation=terms.capacity.joined(*np.hsplit(deviation, [goods])),
     )

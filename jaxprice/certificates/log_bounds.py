@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxprice.certificates import confidence, loss_bound
+from jaxprice.core.resources import Resources
 
 # Cushions as multiples of a scale that no row can move. That of money spans `limits.MONEY`.
 _MONEY_RUNGS = 2.0 ** np.arange(-52, 76)
@@ -36,27 +37,34 @@ def loss_upper(
     unit_demand: bool,
     ceiling: float | None,
     delta: float,
+    resources: Resources | None = None,
 ) -> tuple[float, Bool[np.ndarray, " rows"]]:
     """A bound on the mean loss, infinite if there is none, and the rows that it covers.
 
     Rows are left out only for their prices, which were set before the buyer came. A quote with no
     answer counts as the worst answer, and one with no prices as the worst prices too.
     """
-    reach, lost = np.minimum(supply, upper), rounds.lost
-    rent = loss_bound.rent(rounds.prices, cost, reach, ceiling)
-    covered = np.isfinite(rent) | lost
+    allowed = loss_bound.Allocations.within(supply, resources, upper, unit_demand)
+    reach, lost = allowed.reach, rounds.lost
+    above_cost = loss_bound.margins(rounds.prices, cost, reach, ceiling)
+    bounded = np.isfinite(above_cost).all(1)
+    covered = bounded | lost
     counts = rounds.counts * covered
-    if not counts.any() or np.isinf(rent[lost]).any():
+    if not counts.any() or not bounded[lost].all():
         return np.inf, covered
+    # The optimal allocation is the same in every round, so one rent serves all the logged prices.
+    logged = covered & ~lost
+    rent = allowed.rent(counts[logged] @ above_cost[logged])
     if lost.any():
         # A quote is never cheaper to lose than to keep, even one priced above the ceiling.
-        rent = np.where(lost, rent.max(), rent)
+        rents = allowed.best(above_cost[lost.argmax()])[1]
+        rent = rent + counts[lost].sum() * allowed.rent(above_cost, rents).max()
     margin = np.nan_to_num(rounds.prices - cost[None])
     lowest = np.fmin.reduce(rounds.prices, axis=0, initial=0.0)
     below = np.maximum(np.where(lost[:, None], (cost - lowest)[None], -margin), 0) * upper
     subsidy = below.max(1) if unit_demand else below.sum(1)
     # The rent and the largest subsidy are known in advance. Only the rest needs a confidence term.
-    known = counts @ np.where(covered, rent + subsidy, 0) / counts.sum()
+    known = (rent + counts @ subsidy) / counts.sum()
     paid = np.maximum(subsidy + (margin * rounds.bought).sum(1), 0) * rounds.answered
     least = confidence.mean_lower(paid, counts, (cost @ upper or 1.0) * _MONEY_RUNGS, delta)
     return float(known - least + _ROUNDING * (known + least + cost @ reach)), covered
@@ -67,10 +75,32 @@ def demand_upper(
 ) -> Float[np.ndarray, " goods"]:
     """Bounds on all mean demands at once. A quote with no answer counts as the largest purchase."""
     offered = ~np.isnan(rounds.prices) | rounds.lost[:, None]
-    bounds = np.zeros(len(upper))
-    for good, most in enumerate(upper):
-        counts = rounds.counts * offered[:, good]
-        left = np.maximum(1 - rounds.bought[:, good] / most, 0) * rounds.answered
-        least = confidence.mean_lower(left, counts, _QUANTITY_RUNGS, delta / len(upper))
-        bounds[good] = most * min(1 - least + _ROUNDING, 1) * (counts.sum() / rounds.counts.sum())
+    each = zip(rounds.bought.T, offered.T, upper, strict=True)
+    return np.array([_mean_upper(rounds, *good, delta / len(upper)) for good in each])
+
+
+def use_upper(
+    rounds: Rounds,
+    uses: Float[np.ndarray, "resources goods"],
+    most: Float[np.ndarray, " resources"],
+    delta: float,
+) -> Float[np.ndarray, " resources"]:
+    """The same for the mean uses of resources, of which one buyer can take the `most`."""
+    offered, bounds = ~np.isnan(rounds.prices) | rounds.lost[:, None], np.zeros(len(uses))
+    for at in np.flatnonzero(most):
+        used, at_stake = rounds.bought @ uses[at], offered[:, uses[at] > 0].any(1)
+        bounds[at] = _mean_upper(rounds, used, at_stake, most[at], delta / len(uses))
     return bounds
+
+
+def _mean_upper(
+    rounds: Rounds,
+    taken: Float[np.ndarray, " rows"],
+    offered: Bool[np.ndarray, " rows"],
+    most: float,
+    delta: float,
+) -> float:
+    counts = rounds.counts * offered
+    left = np.maximum(1 - taken / most, 0) * rounds.answered
+    least = confidence.mean_lower(left, counts, _QUANTITY_RUNGS, delta)
+    return most * min(1 - least + _ROUNDING, 1) * (counts.sum() / rounds.counts.sum())

@@ -13,6 +13,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.buyers.population import Table
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE, UnitDemand
+from jaxprice.certificates import ranges
 from jaxprice.certificates.holdout import Verdict
 from jaxprice.core.policy import Noise, Policy
 
@@ -20,6 +21,7 @@ _FAINT = 1e-5  # Noise under this share of the prices is so small that near ties
 _DROWNED = 1e-12  # Noise under this share of a utility keeps few of its digits when added to it.
 _UTILITY = 1e-11  # The share of her money that a divisible buyer may miss. The solver allows 4e-12.
 _QUANTITY = 1e-9  # The relative error of a closed-form purchase, whose root is found to 4e-11.
+_USE = 1e-12  # The relative error of a bundle's use, which is a rounded sum over goods.
 _PROBED_TYPES = 1024  # The solver's error is measured on this many types at most.
 _PROBES = np.array([1e-2, 1e-4, 1e-6])  # Errors in demand to try to prove, as shares of `upper`.
 
@@ -81,10 +83,13 @@ def widened(found: Verdict, market: Market, policy: Policy) -> Verdict:
             distinct, which = np.unique(policy.prices, axis=0, return_inverse=True)
             errors = [_solver_error(oracle, weights, row, upper, worth) for row in distinct]
             demand = demand + np.array(errors)[which.ravel()]
+    uses = ranges.uses_of(terms)
+    use = found.use_upper * (1 + _USE) + (demand * offered) @ uses.T
     return dataclasses.replace(
         found,
         loss_bound=found.loss_bound + loss,
         demand_upper=np.minimum(found.demand_upper + demand * offered, upper),
+        use_upper=np.minimum(use, ranges.most_use(uses, terms.bundles)),
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxprice.certificates import ranges
 from jaxprice.core.terms import Terms
 
 _FIRST, _RATIO, _LONGEST_JUMP = 20_000, 1.3, 40.0
@@ -39,18 +40,17 @@ def next_sizes(
 
 
 def aimed_supply(
-    terms: Terms, deviation: Float[np.ndarray, "runs goods"], size: int, delta: float
-) -> Float[np.ndarray, "runs goods"]:
+    terms: Terms, deviation: Float[np.ndarray, "runs limits"], size: int, delta: float
+) -> Float[np.ndarray, "runs limits"]:
     """The supply less what the test's confidence term and the errors of both samples may add."""
     from scipy.special import ndtri
 
-    goods, upper = len(terms.supply), terms.bundles.upper
-    surprise = np.log(2 * goods / delta)
-    errors = -1.5 * ndtri(0.05 / goods)
-    if terms.unit_demand:
-        margin = (errors - ndtri(delta / (2 * goods))) * deviation / np.sqrt(size)
-    else:
-        test = np.sqrt(2 * (surprise + 3))
-        margin = (errors + test) * deviation / np.sqrt(size) + (surprise + 5) * upper / size
-    shrunk = np.maximum(terms.supply - margin, terms.supply / 2)
-    return np.where(terms.supply >= upper, terms.supply, shrunk)
+    supply, most = terms.capacity.supply, ranges.most_of_limits(terms)
+    bounds = len(terms.cost) + len(ranges.uses_of(terms))
+    surprise = np.log(2 * bounds / delta)
+    errors = -1.5 * ndtri(0.05 / len(supply))
+    binomial = (errors - ndtri(delta / (2 * bounds))) * deviation / np.sqrt(size)
+    test = np.sqrt(2 * (surprise + 3))
+    bernstein = (errors + test) * deviation / np.sqrt(size) + (surprise + 5) * most / size
+    margin = np.where(ranges.counted_limits(terms), binomial, bernstein)
+    return np.where(supply >= most, supply, np.maximum(supply - margin, supply / 2))

@@ -1,6 +1,7 @@
 """Certificates and audits against the true optimum, on generated markets of every kind.
 
-JAXPRICE_PROOF_CASES sets the number of cases. Run with -s to see the counts.
+JAXPRICE_PROOF_CASES sets the number of cases with no resources. Half as many have resources alone,
+and half as many have both kinds of limit. Run with -s to see the counts.
 """
 
 import collections
@@ -10,6 +11,7 @@ import os
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import special, stats
 
 import jaxprice as jp
@@ -21,6 +23,9 @@ DELTA, TYPES, GOODS, LOGGED = 0.05, 4, ("a", "b"), 400
 KINDS = ("none", "quadratic", "markup", "ces", "logit", "learned", "gumbel", "cobb-douglas")
 KINDS += ("simplex", "ball", "concave")
 CASES_PER_KIND = 6
+# The truth about logit buyers is in closed form only for goods with a supply of their own.
+SHARING_KINDS = ("learned", "quadratic", *(k for k in KINDS[2:] if k not in ("logit", "learned")))
+SHARING_KINDS += ("none",)
 
 
 def logarithmic(bundle, buyer):
@@ -71,7 +76,15 @@ class Case:
         return (law.mean - self.market.cost) @ demand + law.scale * entropy
 
 
-def draw_case(kind, random):
+def draw_resources(random):
+    """Two resources, each in a unit of its own. One may be unused, ample, or have no supply."""
+    shape, unit = (2, len(GOODS)), 10 ** random.uniform(-6, 6, 2)
+    uses = random.uniform(0.2, 3, shape) * (random.uniform(size=shape) < 0.75)
+    supply = random.uniform(0.05, 1.5, 2) * random.choice([0, 1, 1e3], 2, p=[0.05, 0.85, 0.1])
+    return jp.Resources(uses * unit[:, None], supply * unit)
+
+
+def draw_case(kind, random, limits="own"):
     cost = np.full(len(GOODS), 10 ** random.uniform(-2, 3))
     margin = cost[0] * 10 ** random.uniform(-7, 7)
     table, weights = random.uniform(0.05, 1, (TYPES, len(GOODS))), random.uniform(0.2, 1, TYPES)
@@ -91,7 +104,9 @@ def draw_case(kind, random):
         buyers = jp.UnitDemand(values, weights)
     bundles = {"simplex": jp.Simplex(), "ball": jp.Ball()}.get(kind)
     terms = {"cost": cost, "goods": GOODS, "bundles": bundles}
-    market = jp.Market(buyers, supply=supply, **terms)
+    resources = None if limits == "own" else draw_resources(random)
+    supply = None if limits == "shared" else supply
+    market = jp.Market(buyers, supply=supply, resources=resources, **terms)
 
     # Off the shelf, at a buyer's value, at cost, under cost (perhaps under 0), or in between.
     choices = [np.full(len(GOODS), np.inf), values[0], cost, cost - margin * table[1]]
@@ -102,9 +117,13 @@ def draw_case(kind, random):
     return Case(kind, market, jp.Policy(prices, noise, eta))
 
 
-def wrong(case, best, loss_bound, demand_upper, welfare, demand):
+def wrong(case, best, loss_bound, demand_upper, use_upper, welfare, demand):
     """Whether a bound fails by more than the rounding in the truth itself."""
     rounding = 1e-13 * (abs(best) + case.market.cost.sum())
+    if (shared := case.market.resources) is not None and np.any(
+        shared.uses @ (demand - 1e-12) > use_upper
+    ):
+        return True
     return bool(best - welfare > loss_bound + rounding or np.any(demand > demand_upper + 1e-12))
 
 
@@ -115,7 +134,9 @@ def check_certificate(case, best, seed):
         case.market, seller, alpha=alpha, delta=DELTA, rounds=4000, cohort=16, seed=seed
     )
     truth = case.outcome(found.policy[0])
-    false = wrong(case, best, found.loss_bound[0], found.demand_upper[0], *truth)
+    false = wrong(
+        case, best, found.loss_bound[0], found.demand_upper[0], found.use_upper[0], *truth
+    )
     return {
         "certified": found.certified[0],
         "finite bounds of certify": np.isfinite(found.loss_bound[0]),
@@ -152,21 +173,25 @@ def check_audit(case, best, random):
     truth = welfare[covered].mean() if any(covered) else best, demand.mean(0)
     return {
         "finite bounds of audit": np.isfinite(found.loss_bound),
-        "false audits": wrong(case, best, found.loss_bound, found.demand_upper, *truth),
+        "false audits": wrong(
+            case, best, found.loss_bound, found.demand_upper, found.use_upper, *truth
+        ),
     }
 
 
-def test_no_more_proofs_are_false_than_delta_allows():
+@pytest.mark.parametrize("limits", ["own", "shared", "both"])
+def test_no_more_proofs_are_false_than_delta_allows(limits):
     counts = collections.Counter()
-    for seed in range(CASES):
-        random = np.random.default_rng(seed)
-        case = draw_case(KINDS[seed // CASES_PER_KIND % len(KINDS)], random)
+    kinds, cases = (KINDS, CASES) if limits == "own" else (SHARING_KINDS, CASES // 2)
+    for seed in range(cases):
+        random = np.random.default_rng(seed + CASES * (limits == "both"))
+        case = draw_case(kinds[seed // CASES_PER_KIND % len(kinds)], random, limits)
         best = case.optimum()
         facts = check_certificate(case, best, seed) | check_audit(case, best, random)
         counts.update({name: int(holds) for name, holds in facts.items()})
-    print(f"{CASES} cases: {dict(counts)}")
-    assert counts["false bounds of certify"] <= DELTA * CASES
-    assert counts["false audits"] <= DELTA * CASES
+    print(f"{cases} cases, {limits} limits: {dict(counts)}")
+    assert counts["false bounds of certify"] <= DELTA * cases
+    assert counts["false audits"] <= DELTA * cases
     # Proofs that said nothing would pass too.
     assert counts["certified"] > 0
-    assert min(counts["finite bounds of certify"], counts["finite bounds of audit"]) > CASES / 2
+    assert min(counts["finite bounds of certify"], counts["finite bounds of audit"]) > cases / 2
