@@ -68,6 +68,8 @@ def show(result: Any, json: bool, plot: Path | None = None, log: Path | None = N
         shared = {}
         if resources := result.market.resources:
             shared["resources"], figures["use"] = resources.names, result.use
+            if hasattr(result, "use_upper"):
+                figures["use_upper"] = result.use_upper
         runs = rows(result.runs, **policy_columns(result.policy), rounds=result.rounds, **figures)
         caveats = {
             name: getattr(result, name)
