@@ -74,7 +74,7 @@ def _section(analysis: Analysis, market: str, files: dict[str, bytes]) -> dict[s
     shown, study = dict(list(by_seller.items())[:_MOST_CURVES]), analysis.study
     terms = study.manifest["markets"][market]
     number, images = list(study.manifest["markets"]).index(market) + 1, []
-    for name, figure in _figures(analysis, terms, shown):
+    for name, figure in _figures(analysis, shown):
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110)
         files[f"market-{number}-{name}.png"] = buffer.getvalue()
@@ -105,9 +105,7 @@ def _resources(
     return Grid(columns)
 
 
-def _figures(
-    analysis: Analysis, terms: dict[str, Any], by_seller: dict[str, list[int]]
-) -> Iterator[tuple[str, Any]]:
+def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tuple[str, Any]]:
     study, by_horizon, per_buyer = analysis.study, {}, {}
     over_time: dict[str, Any] = {}
     bands: dict[str, Any] = {}
@@ -133,6 +131,7 @@ def _figures(
             ]
             horizons, regrets, peaks = map(np.array, zip(*ends, strict=True))
             by_horizon[name] = horizons, regrets, peaks
+    terms = source.market(study, next(iter(by_seller.values()))[0])
     shared = "resources" in terms
     if over_time and analysis.selling:
         yield "regret", plots.regret_over_time(over_time, bands, shared=shared)

@@ -100,9 +100,10 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
         | {"block": plan.block, "recorded": recorded[cell.rounds, cell.cohort], "error": None}
         for cell in plan.cells
     ]
-    for cell in cells if plan.stockout is None else ():
-        if (market := plan.markets[cell["market"]]).seasons > 1:
-            cell["seasons"] = [market.season_after(t, cell["rounds"]) for t in cell["recorded"]]
+    for entry, cell in zip(cells, plan.cells, strict=True):
+        if plan.stockout is None and (market := plan.markets[cell.market]).seasons > 1:
+            points = recorded[cell.rounds, cell.cohort]
+            entry["seasons"] = [market.season_after(seen, cell.rounds) for seen in points]
     # A file's sellers are known by their settings and modules, and objects by what they hold.
     # So is a forecast, whose own file may change.
     objects: dict[str, list[str]] = {}
