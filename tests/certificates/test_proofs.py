@@ -50,7 +50,9 @@ class Case:
 
     def outcome(self, policy):
         if self.kind != "logit":
-            found = jp.evaluate(self.market, policy)
+            # A log may sell a good that has no supply, which `evaluate` would keep off the shelf.
+            ample = self.market.with_terms(self.market.cost, np.ones(len(GOODS)))
+            found = jp.evaluate(ample, policy)
             return found.welfare, found.demand
         law = self.market.buyers.population.parts
         demand = special.softmax(np.append((law.mean - policy.prices) / law.scale, 0))[:-1]
