@@ -1,3 +1,4 @@
+from .buyers.choice_model import ChoiceModel as ChoiceModel
 from .buyers.concave import Concave as Concave
 from .buyers.distributions import Logit as Logit
 from .buyers.distributions import LogNormal as LogNormal
@@ -16,6 +17,7 @@ from .core.bundles import Box as Box
 from .core.bundles import Simplex as Simplex
 from .core.errors import ConvergenceError as ConvergenceError
 from .core.errors import InputError as InputError
+from .core.lottery import Lottery as Lottery
 from .core.policy import Policy as Policy
 from .core.resources import Resources as Resources
 from .core.terms import Terms as Terms
@@ -42,6 +44,10 @@ from .sellers.baselines import FixedPolicy as FixedPolicy
 from .sellers.bid_prices.seller import BidPrices as BidPrices
 from .sellers.dual_descent import DualDescent as DualDescent
 from .sellers.learn_then_commit import LearnThenCommit as LearnThenCommit
+from .sellers.menu.explore_then_solve import ExploreThenSolve as ExploreThenSolve
+from .sellers.menu.knapsack_ucb import KnapsackUCB as KnapsackUCB
+from .sellers.menu.primal_dual_bwk import PrimalDualBwK as PrimalDualBwK
+from .sellers.menu.thompson import ThompsonSampling as ThompsonSampling
 from .sellers.owel.owel import BunToPrice as BunToPrice
 from .sellers.owel.owel import OWel as OWel
 from .sellers.owel.schedule import Schedule as Schedule

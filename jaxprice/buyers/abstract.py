@@ -9,6 +9,7 @@ from jaxtyping import Float, PyTree
 from jaxprice.buyers.population import AbstractPopulation
 from jaxprice.buyers.sample import Sample
 from jaxprice.core.bundles import Bundles
+from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.record import AnyArray, Record
 
 
@@ -24,6 +25,8 @@ class AbstractBuyers(Record):
     """False when the valuation is known not to be."""
     user_written: ClassVar[bool] = False
     """Whether the valuation is the user's own function, about which nothing is proved."""
+    has_values: ClassVar[bool] = True
+    """Whether goods are worth anything known to the buyers, so that there is a welfare."""
 
     @property
     def types(self) -> PyTree[Float[AnyArray, "types ..."]]:
@@ -48,6 +51,13 @@ class AbstractBuyers(Record):
     def may_fail(self, bundles: Bundles) -> bool:
         """Whether a purchase can come out as NaN: from a solver, or from an unchecked draw."""
         return False
+
+    def failure(self) -> Exception:
+        """What to raise when one has."""
+        return ConvergenceError(
+            "A buyer's best bundle could not be found. Check that the valuation is concave, with a "
+            "finite gradient inside the bundle set, or give its best response as respond=."
+        )
 
     def gumbel_fault(self) -> str | None:
         """What, if anything, would let Convert change a buyer's choice."""

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from jaxprice.buyers.abstract import AbstractBuyers
+from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.concave import Concave, from_own_class
 from jaxprice.buyers.distributions import Normal
 from jaxprice.buyers.divisible import Divisible
@@ -29,11 +31,13 @@ class Market(Record):
     """Buyers, and the terms on which a seller meets them.
 
     Args:
-        buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave`, or a class of your own.
+        buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave`, `ChoiceModel`, or a
+            class of your own.
         cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
-        supply: Units that may be sold per arriving buyer, in the same forms. With `resources`
-            it is optional.
+        supply: Units that may be sold per arriving buyer, in the same forms. It is optional with
+            `resources`, or when the objective is profit.
         resources: Limits that goods share.
+        menu: The only price vectors allowed, a row for each. By default prices are free.
         goods: The names of the goods. By default, the columns of the buyers' table.
         bundles: What one buyer of divisible goods can take. By default `Box(1.0)`.
         max_value: The ceiling on a unit's value that the seller is told. By default the largest
@@ -53,6 +57,7 @@ class Market(Record):
         cost: Any,
         supply: Any = None,
         resources: Resources | None = None,
+        menu: Any = None,
         goods: Sequence[str] | None = None,
         bundles: Bundles | None = None,
         max_value: float | None = None,
@@ -63,11 +68,22 @@ class Market(Record):
             goods = buyers.goods or next(named, None)
         if goods is None and isinstance(resources, Resources) and resources.goods:
             goods = resources.goods if len(resources.goods) == buyers.size else None
-        given: dict[str, Any] = {"cost": cost, "supply": supply, "resources": resources}
+        given: dict[str, Any] = {
+            "cost": cost,
+            "supply": supply,
+            "resources": resources,
+            "menu": menu,
+        }
         given["goods"] = checks.names(goods, buyers.size)
         largest, stated = None, max_value is not None
         if isinstance(buyers, UnitDemand):
             max_value = _unit_ceiling(buyers, bundles, max_value)
+        elif isinstance(buyers, ChoiceModel):
+            max_value = _modelled_ceiling(buyers, Terms(**given, max_value=1), bundles, max_value)
+            choke = numpy_for(buyers.choke, max_value).where(
+                buyers.choke < np.inf, buyers.choke, max_value
+            )
+            self.buyers = buyers.replace(choke=choke)
         else:
             rough = Terms(**given, max_value=1, bundles=bundles or Box())
             bundles = rough.bundles
@@ -79,7 +95,9 @@ class Market(Record):
                 max_value = _ceiling(largest, rough)
         self._bundle_value = largest
         terms = Terms(**given, max_value=max_value, bundles=bundles)
-        self.terms = terms.replace(is_ceiling=_is_ceiling(buyers, terms.max_value, stated))
+        self.terms = terms.replace(
+            is_ceiling=_is_ceiling(buyers, terms.max_value, stated), rational=buyers.has_values
+        )
 
     def __repr__(self) -> str:
         types = f"{'sample' if self.buyers.sampled else 'types'}={len(self.buyers.weights)}"
@@ -121,6 +139,11 @@ class Market(Record):
         return self.terms.resources
 
     @property
+    def menu(self) -> Float[np.ndarray, "vectors goods"] | None:
+        """The only price vectors allowed, if prices are not free."""
+        return self.terms.menu
+
+    @property
     def seasons(self) -> int:
         """The number of seasons. It is 1 if demand never changes."""
         return self.buyers.population.season_count
@@ -145,7 +168,7 @@ class Market(Record):
     ) -> Self:
         """The same buyers at other costs, and with these supplies as the only limits."""
         return self.restated(
-            self.terms.replace(cost=cost, supply=supply, has_supply=True, resources=None)
+            self.terms.replace(cost=cost, supply=supply, has_supply=True, resources=None, menu=None)
         )
 
     def restated(self, terms: Terms) -> Self:
@@ -158,12 +181,21 @@ class Market(Record):
             )
         return self.replace(terms=terms)
 
+    def require_welfare(self) -> None:
+        """Refuse a question about welfare where there is none."""
+        if not self.buyers.has_values:
+            raise InputError(
+                "A ChoiceModel gives what buyers take and not what it is worth to them, so it has "
+                'no welfare. Use objective="profit", or buyers with values, such as UnitDemand.'
+            )
+
     def require_limits(self) -> None:
-        """Refuse to ration where nothing is limited, which is most likely an oversight."""
+        """Refuse to ration for welfare where nothing is limited, which is likely an oversight."""
+        self.require_welfare()
         if not self.terms.limits:
             raise InputError(
                 "The market has no supply. Give --supply (supply= in Python or in a market file), "
-                "--goods with a table of good, cost and supply, or resources."
+                "--goods with a table of good, cost and supply, or resources. Profit needs none."
             )
 
     def require_schedule_exists(self) -> None:
@@ -177,6 +209,11 @@ class Market(Record):
     def require_noise_fits(self, noise: Noise) -> None:
         """Refuse a kind of price noise that these buyers cannot be given."""
         require_noise_fits(noise, self.terms)
+        if noise != "none" and not self.buyers.has_values:
+            raise InputError(
+                "Price noise is for buyers with values, and this is a ChoiceModel. Leave it out, "
+                "or use a Lottery."
+            )
         if noise == "gumbel" and (fault := self.buyers.gumbel_fault()):
             raise InputError(
                 f"Gumbel noise does not work on a market with {fault}: raising negative prices to "
@@ -193,8 +230,8 @@ def require_market(market: Any) -> None:
         )
 
 
-def _adopted(buyers: Any) -> UnitDemand | Divisible:
-    if isinstance(buyers, UnitDemand | Divisible):
+def _adopted(buyers: Any) -> UnitDemand | Divisible | ChoiceModel:
+    if isinstance(buyers, UnitDemand | Divisible | ChoiceModel):
         return buyers
     if all(hasattr(buyers, name) for name in ("value", "types", "goods")):
         return from_own_class(buyers)
@@ -217,6 +254,27 @@ def _unit_ceiling(buyers: UnitDemand, bundles: Bundles | None, max_value: float 
             "Raise it, or leave it out."
         )
     return max_value
+
+
+def _modelled_ceiling(
+    buyers: ChoiceModel, terms: Terms, bundles: Bundles | None, max_value: float | None
+) -> Any:
+    """The price at which demand ends. The function is checked at the prices that are known."""
+    if bundles is not None:
+        raise InputError("A ChoiceModel's buyer takes one unit at most. Leave the bundles out.")
+    if buyers.traced or is_traced(terms):
+        return buyers.choke if max_value is None else max_value
+    if terms.menu is not None:
+        with jax.core.eval_context():
+            buyers.demand(terms.menu[np.isfinite(terms.menu).all(1)])
+    if max_value is not None or buyers.choke < np.inf:
+        return float(buyers.choke) if max_value is None else max_value
+    if terms.menu is None:
+        raise InputError(
+            "This ChoiceModel sells at any price, however high. Give max_value, the highest price "
+            "to consider, or a menu."
+        )
+    return terms.menu.max(where=np.isfinite(terms.menu), initial=0) or 1.0
 
 
 def _is_ceiling(buyers: AbstractBuyers, max_value: Any, stated: bool) -> bool:

@@ -13,13 +13,8 @@ from jaxtyping import Bool, Float, PyTree
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.core import compiling
 from jaxprice.core.bundles import Bundles
-from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.staging import Form, split
 
-UNSOLVED = (
-    "A buyer's best bundle could not be found. Check that the valuation is concave, with a finite "
-    "gradient inside the bundle set, or give its best response as respond=."
-)
 _CELLS = 2**16  # Pairs of prices and types, times goods, in one call.
 
 
@@ -29,7 +24,7 @@ class Oracle:
     def __init__(self, buyers: Divisible, bundles: Bundles) -> None:
         self._types, self._count = buyers.population.table().types, len(buyers.weights)
         form, self._arrays = split((buyers.replace(population=None, goods=None), bundles))
-        self._compiled = _compiled(form)
+        self._compiled, self._failure = _compiled(form), buyers.failure
         self.batch = max(1, _CELLS // (self._count * buyers.size))
         """How many price vectors are worth passing together."""
 
@@ -51,7 +46,7 @@ class Oracle:
                 parts.append(self._compiled(self._arrays, flat[which], types))
             bought, worth = (np.concatenate(part)[:pairs] for part in zip(*parts, strict=True))
         if not (np.isfinite(bought).all() and np.isfinite(worth).all()):
-            raise ConvergenceError(UNSOLVED)
+            raise self._failure()
         shape = (*prices.shape[:-1], self._count)
         return bought.reshape(*shape, -1), worth.reshape(shape)
 

@@ -36,7 +36,8 @@ def when(condition: Any, action: Callable[[T], T], state: T) -> T:
 
     A plain `lax.cond` would run it every time, once its condition differs between runs.
     """
-    leaves, structure = jax.tree.flatten(state)
+    leaves: list[Any] = jax.tree.leaves(state)
+    structure: Any = jax.tree.structure(state)
     changed: list[bool] = []
 
     def act() -> list[Any]:

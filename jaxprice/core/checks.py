@@ -54,6 +54,13 @@ def count(name: str, given: Any, *, least: int = 1, most: int) -> int:
     return int(given)
 
 
+def flag(name: str, given: Any) -> bool:
+    """True or False, and nothing that only counts as one."""
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; got {given!r:.60}.")
+    return bool(given)
+
+
 def choice(name: str, given: Any, known: Collection[str]) -> Any:
     """One of a few words."""
     if not isinstance(given, str) or given not in known:

@@ -85,10 +85,10 @@ def words(
     return threefry((key[0], key[1]), (run, round_))
 
 
-def spread(source: Words, size: int, first: int = 0) -> UInt32[Array, "*batch size"]:
+def spread(source: Words, size: int, first: Any = 0) -> UInt32[Array, "*batch size"]:
     """`size` words from two: a Weyl sequence through a keyed multiply-xorshift mixer."""
     position, key = (word[..., None] for word in source)
-    weyl = jnp.arange(first, first + size, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    weyl = (first + jnp.arange(size, dtype=jnp.uint32)) * np.uint32(0x9E3779B9)
     bits = position + weyl.reshape((1,) * source[0].ndim + (size,))
     bits = (bits ^ bits >> 16) * np.uint32(0x21F0AAAD) ^ key
     bits = (bits ^ bits >> 15) * np.uint32(0x735A2D97)

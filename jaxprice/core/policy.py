@@ -35,9 +35,9 @@ class Policy(Record):
     eta: Float[AnyArray, "*#batch"]
 
     def __init__(self, prices: Any, noise: Noise = "none", eta: Any = 0.0) -> None:
-        self.prices = _numbers("prices", prices)
+        self.prices = as_numbers("prices", prices)
         self.noise = checks.choice("noise", noise, NOISES)
-        self.eta = _numbers("eta", eta)
+        self.eta = as_numbers("eta", eta)
 
     def __getitem__(self, index: Any) -> Self:
         if self.prices.ndim < 2:
@@ -45,11 +45,33 @@ class Policy(Record):
         eta = np.broadcast_to(self.eta, self.prices.shape[:-1])
         return self.replace(prices=self.prices[index], eta=eta[index])
 
+    def fitted(self, terms: Terms) -> Self:
+        """The policy as float64 arrays, unless it does not fit the market."""
+        prices, eta = checks.array("prices", self.prices), checks.array("eta", self.eta)
+        goods, xp = len(terms.cost), numpy_for(prices, eta)
+        if prices.ndim == 0:
+            prices = xp.full(goods, prices)
+        if prices.shape[-1] != goods:
+            raise InputError(
+                f"The policy has {prices.shape[-1]} prices but there are {goods} goods. "
+                "Give one price for each good."
+            )
+        if eta.shape not in ((), prices.shape[:-1]):
+            raise InputError(f"eta has shape {eta.shape}. Give one number, or one for each policy.")
+        _require_sane(self.noise, prices, eta)
+        require_noise_fits(self.noise, terms)
+        return self.replace(prices=prices, eta=xp.broadcast_to(eta, prices.shape[:-1]))
+
     def above(self, base: Float[AnyArray, " goods"]) -> Self:
         """The policy whose prices are these margins over `base`."""
         return self.replace(
             prices=self.prices + base.reshape((1,) * (self.prices.ndim - 1) + (-1,))
         )
+
+    @property
+    def mean_prices(self) -> Float[AnyArray, "*batch goods"]:
+        """One price for each good, to show in a table: here the base prices."""
+        return self.prices
 
     def draw(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
@@ -92,22 +114,14 @@ def checked(policy: Any, terms: Terms) -> Policy:
     """A user's policy, or bare prices, as float64 arrays that fit the market."""
     if checks.is_named(policy):
         policy = checks.per_good("prices", policy, terms.goods)
-    if not isinstance(policy, Policy):
-        policy = Policy(policy)
-    prices, eta = checks.array("prices", policy.prices), checks.array("eta", policy.eta)
-    goods, xp = len(terms.cost), numpy_for(prices, eta)
-    if prices.ndim == 0:
-        prices = xp.full(goods, prices)
-    if prices.shape[-1] != goods:
-        raise InputError(
-            f"The policy has {prices.shape[-1]} prices but there are {goods} goods. "
-            "Give one price for each good."
-        )
-    if eta.shape not in ((), prices.shape[:-1]):
-        raise InputError(f"eta has shape {eta.shape}. Give one number, or one for each policy.")
-    _require_sane(policy.noise, prices, eta)
-    require_noise_fits(policy.noise, terms)
-    return policy.replace(prices=prices, eta=xp.broadcast_to(eta, prices.shape[:-1]))
+    return (policy if isinstance(policy, Policy) else Policy(policy)).fitted(terms)
+
+
+def single(policy: Policy, refusal: str) -> Policy:
+    """A checked policy with no batch axes, unless it is a batch of several."""
+    if policy.eta.size > 1:
+        raise InputError(refusal)
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[policy.eta.ndim :]), policy)
 
 
 def _require_sane(noise: Noise, prices: AnyArray, eta: AnyArray) -> None:
@@ -134,7 +148,8 @@ def require_noise_fits(noise: Noise, terms: Terms) -> None:
         )
 
 
-def _numbers(name: str, given: Any) -> AnyArray:
+def as_numbers(name: str, given: Any) -> AnyArray:
+    """JAX arrays stay as they are, and anything else becomes float64."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given, float)
     return checks.array(name, given)

@@ -1,7 +1,7 @@
 """All that a seller knows about a market."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.resources import Capacity, Resources
 from jaxprice.core.tracing import is_traced
 
+Objective: TypeAlias = Literal["welfare", "profit"]
+OBJECTIVES = get_args(Objective)
+
 
 class Terms(Record):
     """Costs, supplies, what one buyer can take, and a ceiling on values.
@@ -25,6 +28,7 @@ class Terms(Record):
         supply: Units that may be sold per arriving buyer, in the same forms. A good with a
             supply of 0 is never offered. Left out, it is infinite.
         resources: Limits that goods share.
+        menu: The only price vectors allowed, a row for each. By default prices are free.
         max_value: A ceiling on what a unit is worth. It may be far too high.
         goods: The names of the goods.
         bundles: What one buyer of divisible goods can take. Leave it out for unit demand.
@@ -37,6 +41,7 @@ class Terms(Record):
     max_value: Float[AnyArray, ""]
     bundles: Bundles
     resources: Resources | None
+    menu: Float[AnyArray, "vectors goods"] | None
     origin: Float[AnyArray, " goods"]
     """What has been taken off every cost and price. Zero for a seller of your own."""
     unit_demand: bool = eqx.field(static=True)
@@ -44,6 +49,8 @@ class Terms(Record):
     """Whether each good has a supply of its own."""
     goods: tuple[str, ...] = eqx.field(static=True)
     is_ceiling: bool = eqx.field(static=True)
+    rational: bool = eqx.field(static=True)
+    """Whether buyers take what gains them most. Those of a `ChoiceModel` need not."""
 
     def __init__(
         self,
@@ -52,6 +59,7 @@ class Terms(Record):
         supply: Any = None,
         max_value: float,
         resources: Resources | None = None,
+        menu: Any = None,
         goods: Sequence[str] | None = None,
         bundles: Bundles | None = None,
         is_ceiling: bool = True,
@@ -66,6 +74,7 @@ class Terms(Record):
         if supply is not None:
             self.supply = checks.per_good("supply", supply, self.goods)
         self.resources = _fitted(resources, self.goods, self.has_supply)
+        self.menu, self.rational = None if menu is None else _menu(menu, self.goods), True
         self.max_value = checks.scalar("max_value", max_value)
         self.unit_demand, self.is_ceiling = bundles is None, bool(is_ceiling)
         self.bundles = (Simplex() if bundles is None else bundles).sized(self.goods)
@@ -112,7 +121,34 @@ class Terms(Record):
 
     def measured_from(self, origin: Float[np.ndarray, " goods"]) -> Self:
         """The terms with money counted from `origin`, so that float32 keeps thin margins."""
-        return self.replace(cost=self.cost - origin, origin=self.origin + origin)
+        menu = None if self.menu is None else self.menu - origin[None]
+        return self.replace(cost=self.cost - origin, menu=menu, origin=self.origin + origin)
+
+
+def _menu(given: Any, goods: tuple[str, ...]) -> Float[AnyArray, "vectors goods"]:
+    if hasattr(given, "columns") and all(isinstance(name, str) for name in given.columns):
+        if odd := set(given.columns) ^ set(goods):
+            raise InputError(
+                f'The menu and the market differ over the good "{min(odd)}". Give the menu a '
+                "column for each good."
+            )
+        given = given[list(goods)]
+    menu = checks.array("menu", given)
+    menu = menu[:, None] if menu.ndim == 1 and len(goods) == 1 else menu
+    if menu.ndim != 2 or not len(menu) or menu.shape[1] != len(goods):
+        found = f"{menu.shape[1]} prices in a row" if menu.ndim == 2 else f"shape {menu.shape}"
+        raise InputError(
+            f"The menu has {found} but there are {len(goods)} goods. Give a row for each allowed "
+            "price vector, with a price for each good."
+        )
+    if not is_traced(menu) and not np.all(
+        (menu >= 0) & ((menu <= limits.MONEY[1]) | (menu == np.inf))
+    ):
+        raise InputError(
+            "A price on the menu is negative, NaN or huge. Give numbers of 0 or more, or inf for a "
+            "good that is off the shelf."
+        )
+    return menu
 
 
 def _fitted(

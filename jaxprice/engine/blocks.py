@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxprice.buyers.oracle import UNSOLVED
 from jaxprice.core.draws import is_key
-from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
@@ -68,7 +66,7 @@ def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> It
             until, started = min(stop, done + steps * cohort), time.perf_counter()
             block, policy = program.advance(block, until)
             if job.stall.may_fail and np.any(block.runs.failed):
-                raise ConvergenceError(UNSOLVED)
+                raise job.stall.buyers.failure()
             rate = max(until - done, cohort) / cohort / (time.perf_counter() - started)
             steps, done = max(1, min(16 * steps, int(rate * CHUNK_SECONDS))), until
             program.steps = steps

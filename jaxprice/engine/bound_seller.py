@@ -17,6 +17,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxprice.core.draws import is_key
 from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.staging import Form, split
@@ -36,6 +37,8 @@ class _Layout:
     """A state often starts as 0 and goes on as a float, and a compiled loop needs one type."""
     noises: tuple[Noise, Noise]
     """Of the offers, and of the recommendation."""
+    lottery: bool
+    """Whether the offers are lotteries."""
     memory_bytes: int
     """Of one run."""
     shares: bool
@@ -92,13 +95,19 @@ class BoundSeller(Record):
             terms = terms if own.supply is None else terms.with_supply(own.supply)
         return self._memory(seller.init(terms, self.plan.replace(key=key)))
 
-    def offer(self, memory: PyTree) -> Offer:
-        """The offer, with a policy for each place in the cohort."""
+    def offer(
+        self, memory: PyTree, luck: Float[Array, " cohort"] | None = None
+    ) -> tuple[Offer, Int[Array, " cohort"] | None]:
+        """The offer, with a policy for each place, and the rows that `luck` drew from a lottery."""
         offer = self.seller.offer(self.state(memory))
+        if isinstance(offer.policy, Lottery):
+            assert luck is not None
+            policy, drawn = offer.policy.pick(luck)
+            return offer.replace(policy=policy), drawn
         shape = (self.plan.cohort, len(self.terms.cost))
         prices = jnp.broadcast_to(offer.policy.prices, shape)
         eta = jnp.broadcast_to(offer.policy.eta, shape[:1])
-        return offer.replace(policy=offer.policy.replace(prices=prices, eta=eta))
+        return offer.replace(policy=offer.policy.replace(prices=prices, eta=eta)), None
 
     def observe(self, memory: PyTree, observation: Observation) -> PyTree:
         return self._memory(self.seller.observe(self.state(memory), observation))
@@ -148,7 +157,8 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
         structure = jax.tree.structure(first)
         first = jax.tree.map(lambda x: x if isinstance(x, Array) else jnp.asarray(x), first)
         offer, advice = _checked_prices(seller, first, plan.cohort, len(terms.cost))
-        later = seller.update(first, _blank(terms, plan, offer.tag))
+        lottery = isinstance(offer.policy, Lottery)
+        later = seller.update(first, _blank(terms, plan, offer.tag, lottery))
         _require_alike(name_of(seller), first, later)
         given = {id(leaf): at for at, leaf in enumerate(jax.tree.leaves(parts)) if shares}
         pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(later), strict=True))
@@ -156,7 +166,7 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
         dtypes = tuple(jnp.result_type(old, new) for old, new in pairs)
         size = sum(old.nbytes for (old, _), at in zip(pairs, sources, strict=True) if at is None)
         noises = offer.policy.noise, advice.noise
-        found.append(_Layout(structure, sources, dtypes, noises, size, shares))
+        found.append(_Layout(structure, sources, dtypes, noises, lottery, size, shares))
 
     shapes = [
         jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types
@@ -173,8 +183,13 @@ def _checked_prices(
         raise InputError(f"{name}.offer must return Offer(Policy(prices)).")
     if not isinstance(advice, Policy):
         raise InputError(f"{name}.recommend must return Policy(prices).")
-    allowed = {"offer": [(goods,), (cohort, goods)], "recommend": [(goods,)]}
+    allowed: dict[str, list[tuple[int, ...]]] = {
+        "offer": [(goods,), (cohort, goods)],
+        "recommend": [(goods,)],
+    }
     for method, policy in (("offer", offer.policy), ("recommend", advice)):
+        if isinstance(policy, Lottery):
+            allowed[method] = [(policy.chances.shape[-1], goods)]
         if policy.prices.shape not in allowed[method]:
             raise InputError(
                 f"{name}.{method} gives prices of shape {policy.prices.shape}. "
@@ -185,7 +200,7 @@ def _checked_prices(
 
 def _require_alike(name: str, first: PyTree, later: PyTree) -> None:
     shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, later)]
-    if shapes[0] != shapes[1] or jax.tree.structure(first) != jax.tree.structure(later):
+    if shapes[0] != shapes[1] or len({jax.tree.structure(tree) for tree in (first, later)}) > 1:
         before, after = (jax.tree.map(jnp.shape, tree) for tree in (first, later))
         raise InputError(
             f"{name}.init returns a state of shape {before}, but update returns {after}. "
@@ -193,7 +208,7 @@ def _require_alike(name: str, first: PyTree, later: PyTree) -> None:
         )
 
 
-def _blank(terms: Terms, plan: Plan, tag: PyTree) -> Observation:
+def _blank(terms: Terms, plan: Plan, tag: PyTree, lottery: bool) -> Observation:
     zeros = jnp.zeros((plan.cohort, len(terms.cost)))
     return Observation(
         posted=zeros,
@@ -204,4 +219,5 @@ def _blank(terms: Terms, plan: Plan, tag: PyTree) -> Observation:
         tag=tag,
         stock_left=None if plan.stock is None else jnp.zeros(plan.stock.shape),
         rounds_left=jnp.int32(0),
+        drawn=jnp.zeros(plan.cohort, jnp.int32) if lottery else None,
     )

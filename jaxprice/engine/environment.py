@@ -12,7 +12,8 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.population import season_at
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
-from jaxprice.core.policy import Noise, Policy, checked
+from jaxprice.core.lottery import Lottery
+from jaxprice.core.policy import Noise, Policy, checked, single
 from jaxprice.core.record import Record
 from jaxprice.core.tracing import as_numpy
 from jaxprice.engine.stock import Books, usable_stock
@@ -24,7 +25,8 @@ from jaxprice.sellers.protocol import Observation
 class EnvironmentState(Record):
     """Totals so far. They are for the experimenter: a seller never sees welfare."""
 
-    welfare: Float[Array, ""]
+    welfare: Float[Array, ""] | None
+    """None for a `ChoiceModel`."""
     profit: Float[Array, ""]
     books: Books = eqx.field(repr=False)
 
@@ -63,27 +65,38 @@ class Environment(Record):
 
     def reset(self, key: PRNGKeyArray | None = None) -> EnvironmentState:
         """The state before the first buyer. Nothing in it is random."""
-        return EnvironmentState(jnp.zeros(()), jnp.zeros(()), self._stall("none").open_books())
+        return self._state(self._stall("none").open_books())
 
     def step(
         self, key: PRNGKeyArray, state: EnvironmentState, policy: Policy | Any
     ) -> tuple[EnvironmentState, Observation]:
         """Post a policy, or bare prices, to one buyer. The observation has a cohort of 1."""
-        terms, policy = self.market.terms, checked(policy, self.market.terms)
-        if policy.prices.size > len(terms.goods):
-            raise InputError("A step takes one policy. Use jax.vmap for several.")
-        policy = policy.replace(prices=policy.prices.reshape(1, -1), eta=policy.eta.reshape(1))
-        stall, streams = self._stall(policy.noise), draws.streams_of(key)
+        policy = single(
+            checked(policy, self.market.terms), "A step takes one policy. Use jax.vmap for several."
+        )
+        stall = self._stall(policy.noise).replace(lottery=isinstance(policy, Lottery))
+        streams = draws.streams_of(key)
         first = jnp.zeros(1, jnp.uint32)
         words = (streams[draws.Stream.BUYERS], streams[draws.Stream.NOISE])
         season = season_at(state.rounds[None], self.horizon or 1, self.market.seasons)
-        lots = jax.vmap(stall.lot)(*(draws.words(stream, first, first) for stream in words), season)
+        buyer_words, noise_words = (draws.words(stream, first, first) for stream in words)
+        lots = jax.vmap(stall.lot)(buyer_words, noise_words, season)
+        if isinstance(policy, Lottery) and (luck := stall.luck(lots)) is not None:
+            policy, drawn = policy.pick(luck)
+        else:
+            policy, drawn = jax.tree.map(lambda leaf: leaf[None], policy), None
         left = (NEVER if self.horizon is None else self.horizon) - state.rounds
         books, visits = stall.serve(
             state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0
         )
         observation = visits.observed(None, stall.stock_left(books), jnp.maximum(left - 1, 0))
-        return EnvironmentState(books.welfare(terms), books.profit(terms), books), observation
+        return self._state(books), observation.replace(drawn=drawn)
+
+    def _state(self, books: Books) -> EnvironmentState:
+        terms, has_values = self.market.terms, self.market.buyers.has_values
+        return EnvironmentState(
+            books.welfare(terms) if has_values else None, books.profit(terms), books
+        )
 
     def _stall(self, noise: Noise) -> Stall:
         market = as_numpy(self.market)

@@ -24,7 +24,7 @@ class Job(Record):
 
     @property
     def terms(self) -> Terms:
-        return self.seller.terms
+        return self.stall.terms
 
     @property
     def plan(self) -> Plan:
@@ -47,18 +47,25 @@ def make_job(
     *,
     shares: bool = True,
     halts: bool = False,
+    told: Terms | None = None,
 ) -> Job:
     """Check that the parts fit together. It compiles nothing, and takes traced numbers too.
 
     Args:
         shares: False if runs will have something of their `Own`.
         halts: Whether selling ends when any good runs out.
+        told: The terms that the seller is told, if not the market's.
     """
     if seller.on_schedule:
         market.require_schedule_exists()
-    bound = BoundSeller.of(seller, market.terms, plan, shares=shares)
+    bound = BoundSeller.of(seller, told or market.terms, plan, shares=shares)
     for noise in bound.layout.noises:
         market.require_noise_fits(noise)
     buyers = market.buyers.measured_from(bound.terms.origin, bound.noise != "none")
-    stall = Stall.of(buyers, bound.terms, bound.plan.stock, bound.noise)
-    return Job(bound, stall.replace(withdraws=seller.withdraws, halts=halts), keys)
+    terms = bound.terms.replace(cost=market.cost - bound.terms.origin)
+    stall = Stall.of(buyers, terms, bound.plan.stock, bound.noise).replace(
+        withdraws=seller.withdraws or bound.layout.lottery,
+        halts=halts,
+        lottery=bound.layout.lottery,
+    )
+    return Job(bound, stall, keys)

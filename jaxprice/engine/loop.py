@@ -93,11 +93,12 @@ def _step(job: Job, block: Block, lots: Lot) -> tuple[Block, Lot, Visit]:
     left = job.plan.rounds - block.done
     served = jnp.ones(1, bool) if cohort == 1 else jnp.arange(cohort, dtype=jnp.int32) < left
     served = jnp.broadcast_to(served, (size, cohort))
-    arrivals, offers = jax.vmap(stall.arrive)(lots), _each_run(job.seller.offer, block)
 
     def by_run(buyers: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(size, cohort, *leaf.shape[1:]), buyers)
 
+    arrivals = jax.vmap(stall.arrive)(lots)
+    offers, drawn = _each_run(job.seller.offer, block, by_run(stall.luck(lots)))
     books, stock_left = runs.books, None
     if books is None:
         # The buyers of all runs lie along one axis. A short axis of places would not fill a vector.
@@ -107,6 +108,7 @@ def _step(job: Job, block: Block, lots: Lot) -> tuple[Block, Lot, Visit]:
         books, visits = jax.vmap(stall.serve)(books, by_run(arrivals), offers.policy, served)
         stock_left = jax.vmap(stall.stock_left)(books)
     seen = visits.observed(offers.tag, stock_left, jnp.full(size, jnp.maximum(left - cohort, 0)))
+    seen = seen.replace(drawn=drawn)
     failed = None if runs.failed is None else runs.failed | jnp.isnan(visits.bought).any((1, 2))
     runs = Run(jax.vmap(job.seller.observe)(runs.state, seen), books, failed)
     block = Block(block.ids, runs, jnp.minimum(block.done + cohort, job.plan.rounds))
@@ -120,16 +122,16 @@ def _lots(job: Job, block: Block) -> Lot:
     places = jnp.tile(jnp.arange(job.plan.cohort, dtype=jnp.int32), len(block.ids))
     run, round_ = jnp.repeat(block.ids, job.plan.cohort), (block.done + places).astype(jnp.uint32)
     streams = job.keys[draws.Stream.BUYERS], job.keys[draws.Stream.NOISE]
-    words, seasons = [draws.words(key, run, round_) for key in streams], None
+    (buyer_words, noise_words), seasons = (draws.words(key, run, round_) for key in streams), None
     if (count := job.stall.buyers.population.season_count) > 1:
         cohort = block.done + places[: job.plan.cohort]
         seasons = jnp.tile(season_at(cohort, job.plan.rounds, count), len(block.ids))
-    return jax.vmap(job.stall.lot)(*words, seasons)
+    return jax.vmap(job.stall.lot)(buyer_words, noise_words, seasons)
 
 
 def _reviewed(job: Job, block: Block) -> Block:
     return block.replace(runs=block.runs.replace(state=_each_run(job.seller.review_if_due, block)))
 
 
-def _each_run(method: Callable[[PyTree], PyTree], block: Block) -> PyTree:
-    return jax.vmap(lambda memory: method(memory), axis_size=len(block.ids))(block.runs.state)
+def _each_run(method: Callable[..., PyTree], block: Block, *more: PyTree) -> PyTree:
+    return jax.vmap(lambda *each: method(*each), axis_size=len(block.ids))(block.runs.state, *more)

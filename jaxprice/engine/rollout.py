@@ -34,7 +34,8 @@ class Rollout(Record):
     """The seller's last recommendation."""
     state: PyTree
     """The seller's last state."""
-    welfare: Float[Array, ""]
+    welfare: Float[Array, ""] | None
+    """None for a `ChoiceModel`."""
     profit: Float[Array, ""]
     sold: Float[Array, " goods"]
     trace: Trace | None
@@ -73,7 +74,8 @@ def rollout(
     block, visits = loop.play(job, block, -(-rounds // job.plan.cohort), trace=trace)
     run, policy = jax.tree.map(lambda leaf: leaf[0], (block.runs, loop.recommendations(job, block)))
     if job.stall.offered is not None:
-        policy = policy.replace(prices=jnp.where(job.stall.offered, policy.prices, jnp.inf))
+        offered = jnp.broadcast_to(job.stall.offered, policy.prices.shape)
+        policy = policy.replace(prices=jnp.where(offered, policy.prices, jnp.inf))
     history = None
     if visits is not None:
         columns = visits.posted, visits.bought, visits.on_shelf
@@ -82,7 +84,7 @@ def rollout(
     return Rollout(
         policy=policy.above(origin),
         state=job.seller.in_real_prices().state(run.state),
-        welfare=run.books.welfare(job.terms),
+        welfare=run.books.welfare(job.terms) if market.buyers.has_values else None,
         profit=run.books.profit(job.terms),
         sold=run.books.sold.high,
         trace=history,

@@ -85,6 +85,8 @@ class Stock(Record):
     def left(self, books: Books, terms: Terms) -> Float[Array, " limits"]:
         """What can still be used. It never exceeds what is left, whatever the rounding."""
         used = books.sold
+        if not self.opening.high.size:
+            return self.opening.high
         if self.uses is not None and books.used is not None:
             low = books.used.low + _dot(self.uses.low, books.sold.high)
             used = jax.tree.map(terms.capacity.joined, used, books.used.replace(low=low))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprice.buyers.abstract import AbstractBuyers
+from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.oracle import purchase
 from jaxprice.buyers.unit_demand import UnitDemand, padded
@@ -69,6 +70,8 @@ class Stall(Record):
     withdraws: bool = eqx.field(static=True, default=True)
     """Whether an infinite price may stand for a good that is `offered`."""
     halts: bool = eqx.field(static=True, default=False)
+    lottery: bool = eqx.field(static=True, default=False)
+    """Whether prices are drawn from a lottery, by the stream that would otherwise give noise."""
 
     @classmethod
     def of(cls, buyers: AbstractBuyers, terms: Terms, stock: Any, noise: Noise) -> Self:
@@ -89,8 +92,12 @@ class Stall(Record):
         return Lot(
             self.buyers.population.locate(buyer_words, season),
             buyer_words if self.buyers.chooses_at_random else None,
-            None if self.noise == "none" else noise_words,
+            None if self.noise == "none" and not self.lottery else noise_words,
         )
+
+    def luck(self, lots: Lot) -> Float[Array, " buyers"] | None:
+        """For each buyer, the number that draws from the seller's lottery."""
+        return draws.uniform(lots.noise_words[0]) if self.lottery and lots.noise_words else None
 
     def arrive(self, lot: Lot) -> Arrival:
         """Spread a lot over the goods."""
@@ -128,7 +135,10 @@ class Stall(Record):
                 on_shelf &= limit
                 prices = jnp.where(limit, prices, jnp.inf)
 
-        if terms.unit_demand:
+        if isinstance(self.buyers, ChoiceModel):
+            posted, worth = prices, jnp.zeros(())
+            bought = self.buyers.choose(prices + terms.origin, arrival.buyer)
+        elif terms.unit_demand:
             posted, bought, worth = self._take_one(arrival, policy.replace(prices=prices))
         else:
             assert isinstance(self.buyers, Divisible)

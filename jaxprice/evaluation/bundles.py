@@ -85,6 +85,7 @@ def _fault(market: Market, target: Float[np.ndarray, " goods"], noise: Noise) ->
 
 def _bundle(market: Market, bundle: Any) -> Float[np.ndarray, " goods"]:
     require_market(market)
+    market.require_welfare()
     return checks.per_good("bundle", bundle, market.goods)
 
 

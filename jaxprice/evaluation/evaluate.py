@@ -6,10 +6,12 @@ import os
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy, checked
 from jaxprice.core.tracing import numpy_for, require_concrete
 from jaxprice.evaluation.logit import LogitRows
@@ -28,8 +30,8 @@ _Moments = tuple[
 class Evaluation:
     """What a policy does, per arriving buyer. Leading axes are the policy's."""
 
-    welfare: Float[np.ndarray, "*batch"]
-    """The value of what is bought, less its cost."""
+    welfare: Any
+    """The value of what is bought, less its cost. None for a `ChoiceModel`."""
     demand: Float[np.ndarray, "*batch goods"]
     """The mean purchase."""
     excess: Float[np.ndarray, "*batch"]
@@ -43,12 +45,35 @@ class Evaluation:
 def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
     """The exact welfare and demand of a policy, of a batch of policies, or of bare prices."""
     require_concrete("evaluate", "expected", market, policy)
+    if isinstance(policy, Lottery):
+        require_market(market)
+        vectors, spread = distinct_vectors(lottery := checked(policy, market.terms))
+        return mixed(market, lottery, evaluate(market, vectors), spread)
     flat, batch = flattened(market, policy)
     welfare, square, demand = moments(market, flat)
     rows = LogitRows.of(market)
     sampled = ~rows.covers(flat.eta) if rows is not None and rows.exact else market.buyers.sampled
     variance = np.maximum(square - welfare**2, 0) * sampled / len(market.buyers.weights)
     return summed(market, flat, batch, welfare, demand, np.sqrt(variance))
+
+
+def distinct_vectors(
+    lottery: Any,
+) -> tuple[Float[np.ndarray, "n goods"], Int[np.ndarray, "*batch vectors"]]:
+    """The price vectors of some lotteries, which mostly share a menu, and where each one stands."""
+    rows = lottery.prices.reshape(-1, lottery.prices.shape[-1])
+    vectors, spread = np.unique(rows, axis=0, return_inverse=True)
+    return vectors, spread.reshape(lottery.chances.shape)
+
+
+def mixed(
+    market: Market, lottery: Any, each: Evaluation, spread: Int[np.ndarray, "*batch vectors"]
+) -> Evaluation:
+    """The figures of lotteries from those of their vectors. Errors add, as all share one sample."""
+    figures: dict[str, Any] = {
+        k: x if x is None else lottery.mean(x[spread]) for k, x in vars(each).items()
+    }
+    return Evaluation(**figures | {"excess": market.terms.capacity.excess(figures["demand"])})
 
 
 def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, ...]]:
@@ -63,6 +88,9 @@ def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, 
 
 def moments(market: Market, policies: Policy) -> _Moments:
     """Means over the market's types, by formula where there is one."""
+    if isinstance(market.buyers, ChoiceModel):
+        nothing = np.zeros(len(policies.eta))
+        return nothing, nothing, market.buyers.demand(policies.prices)
     if not market.terms.unit_demand:
         return _divisible(market, policies)
     if (rows := LogitRows.of(market)) is None:
@@ -92,7 +120,7 @@ def summed(
     profit = (np.where(np.isfinite(prices), prices - market.cost, 0) * demand).sum(1)
     demand = demand.reshape(*batch, len(market.goods))
     return Evaluation(
-        welfare=welfare.reshape(batch)[()],
+        welfare=welfare.reshape(batch)[()] if market.buyers.has_values else None,
         demand=demand,
         excess=market.terms.capacity.excess(demand),
         profit=profit.reshape(batch)[()] if policies.noise == "none" else None,

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import purchases
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
 from jaxprice.core.tracing import as_jax, is_traced
@@ -33,8 +35,8 @@ _Means = tuple[Float[Array, ""], Float[Array, " goods"], Float[Array, ""]]
 class Outcome(Record):
     """What a policy does, per arriving buyer. Leading axes are the policy's."""
 
-    welfare: Float[Array, "*batch"]
-    """The value of what is bought, less its cost."""
+    welfare: Float[Array, "*batch"] | None
+    """The value of what is bought, less its cost. None for a `ChoiceModel`."""
     profit: Float[Array, "*batch"]
     """What buyers pay, price noise included, less the cost."""
     demand: Float[Array, "*batch goods"]
@@ -49,6 +51,8 @@ def expected(market: Market, policy: Policy | Any) -> Outcome:
     demand that moves in jumps, and so a gradient of 0. Compiled code cannot raise, so a purchase
     that the solver cannot find gives NaN.
     """
+    if isinstance(policy, Lottery):
+        return jax.tree.map(as_jax(policy).mean, expected(market, policy.prices))
     flat, batch = flattened(market, policy)
     one = functools.partial(_outcome, as_jax(market), _loudest(market, flat))
     if not batch:  # Under `vmap`, both sides of a branch would run.
@@ -58,7 +62,9 @@ def expected(market: Market, policy: Policy | Any) -> Outcome:
 
 
 def _outcome(market: Market, loudest: float | None, policy: Policy) -> Outcome:
-    if isinstance(market.buyers, Divisible):
+    if isinstance(market.buyers, ChoiceModel):
+        welfare, demand, noise = None, market.buyers.chances(policy.prices), jnp.zeros(())
+    elif isinstance(market.buyers, Divisible):
         welfare, demand, noise = _divisible(market, market.buyers, policy)
     elif (rows := LogitRows.of(market)) is not None:
         welfare, demand, noise = _logit(market, rows, loudest, policy)

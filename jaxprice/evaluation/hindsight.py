@@ -64,7 +64,9 @@ def _arrivals(
             for first in range(0, horizon, size)
         )
         if isinstance(population, Table):
-            counts = sum(np.bincount(rows, minlength=len(population.weights)) for rows in parts)
+            counts: Any = sum(
+                np.bincount(rows, minlength=len(population.weights)) for rows in parts
+            )
             came = np.flatnonzero(counts)
             yield Table(
                 jax.tree.map(lambda leaf, came=came: leaf[came], population.types), counts[came]

@@ -1,7 +1,7 @@
 """The best welfare that any lottery over allocations reaches within the supply."""
 
 import dataclasses
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,16 +9,18 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core import checks
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Noise, Policy
+from jaxprice.core.terms import OBJECTIVES, Objective, Terms
 from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation import convex
+from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.evaluation.logit import LogitRows
+from jaxprice.evaluation.mixing import best_mix
 from jaxprice.evaluation.packing import pack
 from jaxprice.evaluation.profit import degree_of, require_no_cap_binds
 from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.smoothed import smoothed_margins
-
-Objective: TypeAlias = Literal["welfare", "profit"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,14 +28,16 @@ class Optimum:
     """The exact optimum of a market, per arriving buyer."""
 
     goods: tuple[str, ...]
-    welfare: float
+    welfare: Any
+    """None for a `ChoiceModel`."""
     profit: float
     """What the allocation earns over its cost at `prices`."""
     prices: Float[np.ndarray, " goods"]
     """Prices that support the allocation; others may too. Infinite for a good with no supply."""
     demand: Float[np.ndarray, " goods"]
-    allocation: Float[np.ndarray, "types goods"] = dataclasses.field(repr=False)
-    """The expected bundle of each buyer type. For a distribution, of each in its fixed sample."""
+    allocation: Float[np.ndarray, "types goods"] | None = dataclasses.field(repr=False)
+    """The expected bundle of each buyer type. For a distribution, of each in its fixed sample.
+    None where the optimum is a choice of prices and not of bundles."""
     duality_gap: float
     """The true optimum is at most this far above the one found."""
     standard_error: float
@@ -50,6 +54,13 @@ class Optimum:
     """False if this is only the best that a search found."""
     limit_prices: Float[np.ndarray, " limits"] = dataclasses.field(repr=False)
     """The same for every limit, the goods' own supplies first."""
+    lottery: Lottery | None = None
+    """Where the optimum mixes price vectors, or closes part of the time. `prices` is its mean."""
+
+    @property
+    def policy(self) -> Policy:
+        """The lottery if there is one, and otherwise the prices."""
+        return self.lottery or Policy(self.prices)
 
 
 def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
@@ -65,8 +76,11 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     """
     require_market(market)
     require_concrete("optimum", "expected", market)
-    if checks.choice("objective", objective, get_args(Objective)) == "profit":
-        return _for_profit(market)
+    checks.choice("objective", objective, OBJECTIVES)
+    if market.menu is not None:
+        return _on_menu(market, market.menu, objective)
+    if objective == "profit":
+        return _for_homogeneous(market)
     market.require_limits()
     return best_welfare(market)
 
@@ -78,7 +92,11 @@ def best_welfare(market: Market, near: Optimum | None = None) -> Optimum:
         return _for_logit(market, scarcity, rows)
     if market.terms.unit_demand:
         gains = np.fmax(market.unit_buyers.values - market.cost, 0) * scarcity.offered
-        start = near and np.nan_to_num(scarcity.in_typical_uses(near.limit_prices), posinf=0)
+        start = (
+            None
+            if near is None
+            else np.nan_to_num(scarcity.in_typical_uses(near.limit_prices), posinf=0)
+        )
         mass, rents, duality_gap = pack(gains, buyers.weights, scarcity, start)
         allocation = mass / np.where(buyers.weights > 0, buyers.weights, 1)[:, None]
         welfare = float((mass * gains).sum())
@@ -165,10 +183,37 @@ def _for_logit(market: Market, scarcity: Scarcity, rows: LogitRows) -> Optimum:
     )
 
 
-def _for_profit(market: Market) -> Optimum:
+def _on_menu(
+    market: Market, menu: Float[np.ndarray, "vectors goods"], objective: Objective
+) -> Optimum:
+    if objective == "welfare":
+        market.require_welfare()
+    each, scarcity = evaluate(market, menu), Scarcity(market.terms)
+    chances, rents = best_mix(getattr(each, objective), each.demand, scarcity)
+    lottery = Lottery(np.where(scarcity.offered[None], menu, np.inf), chances)
+    found = evaluate(market, lottery)
+    figures = {"prices": lottery.mean_prices, "profit": float(found.profit or 0)}
+    return Optimum(
+        **_priced(market, scarcity, rents, found.demand) | figures,
+        welfare=found.welfare and float(found.welfare),
+        allocation=None,
+        duality_gap=0.0,
+        standard_error=float(found.standard_error),
+        lottery=lottery,
+    )
+
+
+def welfare_terms(market: Market) -> Terms:
+    """The terms on which maximizing welfare maximizes profit. It raises where there are none."""
+    _for_homogeneous(market)
+    return market.restated(market.terms.replace(cost=market.cost / degree_of(market))).terms
+
+
+def _for_homogeneous(market: Market) -> Optimum:
     """A buyer pays `degree` times her value, so profit is welfare at costs `cost / degree`."""
     degree = degree_of(market)
     best = best_welfare(market.restated(market.terms.replace(cost=market.cost / degree)))
+    assert best.allocation is not None
     require_no_cap_binds(market, best.allocation)
     return dataclasses.replace(
         best,

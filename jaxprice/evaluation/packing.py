@@ -27,7 +27,7 @@ CLOSED_GAP, PROVED_GAP, ROUNDING = 1e-11, 1e-7, 1e-14
 BYTES_PER_CELL = 64
 MOST_ROUNDS = 200
 """Every round splits a group or adds a column, and a few dozen are usual."""
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 Gains = Float[np.ndarray, "types goods"]
 Weights = Float[np.ndarray, " types"]
@@ -153,7 +153,7 @@ def _highs(
     # The solver's tolerances are absolute, so the smallest amount that matters is made about 1.
     unit = np.sqrt(supply.min(initial=1) * weights.mean())
     bounds = np.append(supply, weights) / unit
-    found = linprog(-gains[row, good], matrix, bounds, method="highs-ds", options=_TIGHT)
+    found = linprog(-gains[row, good], matrix, bounds, method="highs-ds", options=TIGHT)
     if not found.success:
         raise ConvergenceError(
             f"The linear program was not solved ({found.message}) Values or supplies may span too "

@@ -15,12 +15,22 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
 from jaxprice.buyers.sample import Sample
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.resources import Capacity
-from jaxprice.evaluation.evaluate import Evaluation, evaluate, flattened, moments, summed
+from jaxprice.core.terms import Objective
+from jaxprice.evaluation.evaluate import (
+    Evaluation,
+    distinct_vectors,
+    evaluate,
+    flattened,
+    mixed,
+    moments,
+    summed,
+)
 from jaxprice.evaluation.intervals import TAIL, Margin
 from jaxprice.evaluation.logit import LogitRows
-from jaxprice.evaluation.optimum import Objective, Optimum, optimum, utilities
+from jaxprice.evaluation.optimum import Optimum, optimum, utilities
 from jaxprice.evaluation.profit import degree_of
 from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import REACH
@@ -100,6 +110,13 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
     rough = optimum(market, objective=objective)
     if is_exact(market):
         return Best(rough, np.full(_BATCHES, getattr(rough, objective)))
+    if rough.allocation is None:  # No dual bounds it, so its policy is scored like any other.
+        batches = score(market, rough.policy, size, seed).batches[objective]
+        scored = {
+            objective: float(batches.mean()),
+            "standard_error": float(_standard_error(batches)),
+        }
+        return Best(dataclasses.replace(rough, **scored), batches, 0.0, size)  # type: ignore[arg-type]
     degree = degree_of(market) if objective == "profit" else 1.0
     scarcity, fixed = Scarcity(market.terms), len(market.buyers.weights)
     fitted = min(size, _PILOT * fixed if market.terms.unit_demand else fixed)
@@ -125,9 +142,10 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
     return Best(dataclasses.replace(found, **refined), batches, bias, size)
 
 
-def score(market: Market, policy: Policy | Any, size: int, seed: int) -> Score:
+def score(market: Market, policy: Any, size: int, seed: int) -> Score:
     """Evaluate the policies of some runs, on `size` buyers where no formula serves."""
-    flat, shape = flattened(market, policy)
+    vectors, spread = distinct_vectors(policy) if isinstance(policy, Lottery) else (policy, None)
+    flat, shape = flattened(market, vectors)
     rows = LogitRows.of(market)
     if is_exact(market) and (rows is None or rows.covers(flat.eta).all()):
         figures = evaluate(market, policy)
@@ -135,6 +153,9 @@ def score(market: Market, policy: Policy | Any, size: int, seed: int) -> Score:
         return Score(
             figures, {k: np.full(_BATCHES, x.mean()) for k, x in means.items() if x is not None}
         )
+    counts = np.full(len(flat.eta), 1 / len(flat.eta))  # Of each, in the mean over runs.
+    if spread is not None:
+        counts = np.bincount(spread.ravel(), policy.chances.ravel()) / policy.eta.size
     markups = np.where(np.isfinite(flat.prices), flat.prices - market.cost, 0)
     # Running sums over batches of each figure and of its square: there may be very many runs.
     welfare, demand = np.zeros((2, len(flat.eta))), np.zeros((2, *flat.prices.shape))
@@ -147,16 +168,20 @@ def score(market: Market, policy: Policy | Any, size: int, seed: int) -> Score:
             gained, sold = gained + share * found[0], sold + share * found[2]
         welfare += np.array([gained, gained**2]) / _BATCHES
         demand += np.array([sold, sold**2]) / _BATCHES
-        batches["welfare"][batch] = gained.mean()
-        batches["profit"][batch] = (markups * sold).sum(1).mean()
+        batches["welfare"][batch] = counts @ gained
+        batches["profit"][batch] = counts @ (markups * sold).sum(1)
     error, demand_error = (
         np.sqrt(np.maximum(square - mean**2, 0) / (_BATCHES - 1))
         for mean, square in (welfare, demand)
     )
     figures = summed(market, flat, shape, welfare[0], demand[0], error)
-    return Score(
-        figures, batches, excess_margin(demand[0], demand_error, market.terms.capacity), size
-    )
+    if spread is not None:
+        figures, demand_error = (
+            mixed(market, policy, figures, spread),
+            policy.mean(demand_error[spread]),
+        )
+    margin = excess_margin(figures.demand, demand_error, market.terms.capacity)
+    return Score(figures, batches, margin, size)
 
 
 def excess_margin(

@@ -111,6 +111,7 @@ def induce(
     """
     require_concrete("induce", "rollout", market, targets, rounds, runs, seed, eta)
     require_market(market)
+    market.require_welfare()
     if market.seasons > 1:
         raise InputError("A target needs buyers who do not change. Pass market.season(k).")
     wanted = _targets(targets, market.goods)

@@ -8,16 +8,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.market import Market
-from jaxprice.core import checks
+from jaxprice.core import checks, compiling
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective
 from jaxprice.evaluation.evaluate import Evaluation, gap
+from jaxprice.evaluation.expected import expected
 from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
-from jaxprice.evaluation.optimum import Objective, Optimum
+from jaxprice.evaluation.optimum import Optimum
 from jaxprice.evaluation.scoring import AHEAD, Best, Score, best_of, score, size_for_policies
 from jaxprice.experiments.summary import (
     Grid,
     Summary,
     amount,
+    lottery_grid,
     mean_amount,
     mean_share,
     noise_of,
@@ -54,11 +58,12 @@ class Learned:
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
         """The exact welfare per arriving buyer of each run's policy."""
+        self.market.require_welfare()
         return self._exact.welfare
 
     @property
     def profit(self) -> Float[np.ndarray, " runs"] | None:
-        """The exact profit per arriving buyer. None under price noise."""
+        """The exact profit per arriving buyer. Under noise, None unless it is the objective."""
         return self._exact.profit
 
     @property
@@ -97,7 +102,7 @@ class Learned:
         by_good = {
             "good": market.goods,
             "cost": numbers(market.cost),
-            "price": numbers(self.policy.prices.mean(0)),
+            "price": numbers(self.policy.mean_prices.mean(0)),
             "optimal price": numbers(best.prices),
             "demand": numbers(self.demand.mean(0)),
             **({"supply": numbers(market.supply)} if market.terms.has_supply else {}),
@@ -120,6 +125,7 @@ class Learned:
         return Summary(
             self._title() + noise_of(self.policy),
             Grid(by_good),
+            lottery_grid(market, self.policy, best),
             resource_grid(
                 market, {"use": self.demand.mean(0), "use at cost": at_cost.demand}, best
             ),
@@ -127,6 +133,7 @@ class Learned:
             f"Gap is {self.objective} missed, as a share of the optimum; overselling can make it "
             "negative.\n"
             "Excess is demand beyond supply, as a share of all supply."
+            + ("" if best.proven else " The optimum is only the best found.")
             + (" Figures are for the last season." if market.seasons > 1 else "")
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
             scoring_note(self._score.size, best.standard_error, self._advice()),
@@ -134,9 +141,12 @@ class Learned:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `price.<good>`, `demand.<good>` and `use.<resource>` columns."""
-        figures = {name: getattr(self, name) for name in ("welfare", "profit", "gap", "excess")}
+        figures = {name: vars(self._exact)[name] for name in ("welfare", "profit")}
+        figures |= {"gap": self.gap, "excess": self.excess}
+        if isinstance(self.policy, Lottery):
+            figures |= {f"chance.{k + 1}": each for k, each in enumerate(self.policy.chances.T)}
         columns = {name: column for name, column in figures.items() if column is not None}
-        by_good = {"price": self.policy.prices, "demand": self.demand}
+        by_good = {"price": self.policy.mean_prices, "demand": self.demand}
         table = run_table(columns | {"eta": self.policy.eta}, by_good, self.market.goods)
         return table.join(run_table({}, {"use": self.use}, resource_names(self.market)))
 
@@ -175,7 +185,17 @@ class Learned:
 
     @functools.cached_property
     def _score(self) -> Score:
-        return score(self._last_season, self.policy, self._size, self.seed)
+        return self._scored(self._last_season, self.policy, self._size)
+
+    def _scored(self, market: Market, policy: Policy, size: int) -> Score:
+        found = score(market, policy, size, self.seed)
+        if self.objective == "welfare" or found.figures.profit is not None:
+            return found
+        with compiling.exactly():  # `evaluate` leaves out what price noise adds to profit.
+            profit = np.array([expected(market, policy[i]).profit for i in range(len(policy.eta))])
+        batches = found.batches | {"profit": np.full_like(found.batches["welfare"], profit.mean())}
+        figures = dataclasses.replace(found.figures, profit=profit)
+        return dataclasses.replace(found, figures=figures, batches=batches)
 
     @property
     def _exact(self) -> Evaluation:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import ConvergenceError, InputError
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.engine.job import Job
 
@@ -39,8 +41,12 @@ def watched_runs(runs: int, points: int, goods: int) -> int:
 
 def real_policy(policy: Policy, job: Job) -> Policy:
     """A batch of recommendations in float64 and in the user's money."""
-    prices, eta = np.asarray(policy.prices, np.float64), np.asarray(policy.eta, np.float64)
-    if eta.shape != prices.shape[:-1]:
+    policy = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), policy)
+    prices, eta = policy.prices, policy.eta
+    if isinstance(policy, Lottery):
+        policy = _real_lottery(policy, job)
+        prices = policy.prices
+    elif eta.shape != prices.shape[:-1]:
         raise InputError("A seller must recommend one policy, with one number for eta.")
     if job.stall.offered is not None:
         prices = np.where(job.stall.offered, prices, np.inf)
@@ -50,3 +56,16 @@ def real_policy(policy: Policy, job: Job) -> Policy:
             "update for a division by zero."
         )
     return policy.replace(prices=prices, eta=eta).above(job.terms.origin)
+
+
+def _real_lottery(lottery: Lottery, job: Job) -> Lottery:
+    """With the menu's own digits, which float32 lost, and with chances that sum to at most 1."""
+    if np.isnan(lottery.chances).any():
+        raise ConvergenceError("The seller's chances became NaN. Check its update.")
+    chances, prices = Lottery(lottery.prices, lottery.chances).chances, lottery.prices
+    menu = job.terms.menu
+    if menu is not None and menu.shape == prices.shape[-2:]:
+        prices = np.where(prices.astype(np.float32) == menu.astype(np.float32), menu, prices)
+    return lottery.replace(
+        prices=prices, chances=chances / chances.sum(-1, keepdims=True).clip(min=1)
+    )

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxprice.buyers.market import Market
+from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective
 from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation.intervals import Interval, dominates, growth_exponent, interval
+from jaxprice.experiments.objective import matched
 from jaxprice.experiments.sell import Stockout, sell
 from jaxprice.experiments.summary import Grid, Summary, mean_amount
 from jaxprice.sellers.protocol import Seller
@@ -29,7 +31,7 @@ class Regret:
     seller: Any
     horizons: Int[np.ndarray, " horizons"]
     regret: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
-    """The bound, or each run's hindsight, less the total welfare."""
+    """The bound, or each run's hindsight, less the total welfare or profit."""
     overselling: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
     """The most units by which sales were ever seen to run ahead of the supply."""
     margin: float = 0.0
@@ -81,6 +83,7 @@ def regret(
     seed: int = 0,
     stockout: Stockout = "withdraw",
     cohort: int = 1,
+    objective: Objective | None = None,
     against: Literal["bound", "hindsight"] = "bound",
     progress: bool | None = None,
 ) -> Regret:
@@ -92,22 +95,25 @@ def regret(
     """
     by_run = checks.choice("against", against, ("bound", "hindsight")) == "hindsight"
     require_concrete("regret", "rollout", market, seller, runs, seed)
+    require_market(market)
+    if by_run and matched(market, seller, objective).objective == "profit":
+        raise InputError('Hindsight is a bound on welfare. For profit, use against="bound".')
     listed = horizons if isinstance(horizons, Iterable) else [horizons]
     chosen = sorted({checks.count("horizon", horizon, most=limits.ROUNDS) for horizon in listed})
     if len(chosen) < 2:
         raise InputError("An exponent needs two horizons or more, such as [1_000, 10_000].")
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
-    sales = [sell(market, seller, horizon=T, progress=progress, **settings) for T in chosen]
+    sales = [
+        sell(market, seller, horizon=T, objective=objective, progress=progress, **settings)
+        for T in chosen
+    ]
     longest = sales[-1]  # Its optimum is the most precise, so it serves every horizon.
-    best = longest._best
+    best, optimal = longest._best, longest.bound / longest.horizon
     return Regret(
         seller=sales[0].seller,
         horizons=np.array(chosen),
         regret=np.array(
-            [
-                (sale.hindsight if by_run else sale.horizon * best.optimum.welfare) - sale.welfare
-                for sale in sales
-            ]
+            [(sale.hindsight if by_run else sale.horizon * optimal) - sale.earned for sale in sales]
         ),
         overselling=np.array([sale.overselling.max(0) for sale in sales]),
         margin=0.0 if by_run else best.margin,

@@ -78,7 +78,7 @@ class Replay:
         )
         with jax.enable_x64(self.x64):
             visits, policy = self._played(run)
-        _require_same(real_policy(policy, job).prices[0], last_prices[run])
+        _require_same(real_policy(policy, job).mean_prices[0], last_prices[run])
         served = visits.served & (np.arange(len(visits.served)) < rounds)
         prices = np.where(visits.on_shelf, visits.posted + job.terms.origin[None], np.nan)
         bought = np.asarray(visits.bought[served], np.float64)
@@ -126,7 +126,9 @@ class Replayable:
         self._log(run).write_csv(path)
 
     def _log(self, run: int) -> PurchaseLog:
-        return self._played.log(run, self.policy.prices.reshape(-1, self.policy.prices.shape[-1]))
+        return self._played.log(
+            run, self.policy.mean_prices.reshape(-1, self.policy.prices.shape[-1])
+        )
 
     @property
     def _played(self) -> Replay:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.versions import versions
 from jaxprice.evaluation.evaluate import Evaluation
-from jaxprice.evaluation.scoring import Best, Score, best_of, score, size_for_policies
+from jaxprice.evaluation.scoring import Best, Score, best_of, size_for_policies
 from jaxprice.experiments.learned import Learned
 from jaxprice.experiments.replay import Replayable
 from jaxprice.experiments.summary import counted
@@ -62,20 +63,24 @@ class Result(Learned, Replayable):
         curves, watched = _stacked(self._scores(self.history)), self.history.eta.shape[1]
         over_time = ("round", "run" if watched == self.runs else "curve_run")
         variables = {
-            "price": (("run", "good"), self.policy.prices),
+            "price": (("run", "good"), self.policy.mean_prices),
             "eta": ("run", self.policy.eta),
             "demand": (("run", "good"), self.demand),
-            "welfare": ("run", self.welfare),
+            "welfare": ("run", self._exact.welfare),
+            "profit": ("run", self.profit),
             "gap": ("run", self.gap),
             "excess": ("run", self.excess),
-            "price_curve": ((*over_time, "good"), self.history.prices),
+            "price_curve": ((*over_time, "good"), self.history.mean_prices),
             "welfare_curve": (over_time, curves.welfare),
+            "profit_curve": (over_time, curves.profit),
             "gap_curve": (over_time, self._gap_curve(curves)),
             "excess_curve": (over_time, curves.excess),
             "cost": ("good", self.market.cost),
             "supply": ("good", self.market.supply),
         }
         labels = {"run": range(self.runs), "good": list(self.market.goods), "round": self.recorded}
+        if isinstance(self.policy, Lottery):
+            variables["chance"] = ("run", "vector"), self.policy.chances
         if (resources := self.market.resources) is not None:
             variables["use"] = ("run", "resource"), self.use
             variables["resource_supply"] = "resource", resources.supply
@@ -100,7 +105,7 @@ class Result(Learned, Replayable):
         market, points = self.market, self.recorded.tolist()
         sizes = (size_for_policies(market, seen, self.runs) for seen in points)
         return [
-            score(market.after(points[i], self.rounds), history[i], size, self.seed)
+            self._scored(market.after(points[i], self.rounds), history[i], size)
             for i, size in enumerate(sizes)
         ]
 

@@ -12,7 +12,7 @@ from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
 from jaxprice.core.resources import Capacity
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.core.versions import versions
 from jaxprice.engine.stock import COVER_TOLERANCE, Books
 from jaxprice.evaluation.hindsight import hindsight
@@ -43,6 +43,7 @@ class Totals:
     """The books in float64 and in the user's money."""
 
     welfare: Float[np.ndarray, "*runs"]
+    profit: Float[np.ndarray, "*runs"]
     revenue: Float[np.ndarray, "*runs"]
     sold: Float[np.ndarray, "*runs goods"]
     ran_out: Float[np.ndarray, "*runs goods"]
@@ -52,10 +53,12 @@ class Totals:
     def of(cls, books: Books, terms: Terms) -> Self:
         sold = books.sold.total()
         welfare = books.worth.total() - sold @ terms.cost
-        revenue = books.paid.total() + sold @ terms.origin
+        profit, revenue = (books.paid.total() + sold @ each for each in (-terms.cost, terms.origin))
         if not np.isfinite([welfare, revenue]).all():
             raise ConvergenceError("The seller posted a price that is NaN. Check its update.")
-        return cls(welfare, revenue, sold, np.where(books.gone, books.lasted, np.inf), books.served)
+        return cls(
+            welfare, profit, revenue, sold, np.where(books.gone, books.lasted, np.inf), books.served
+        )
 
 
 def overselling(
@@ -75,6 +78,7 @@ class Sale(Replayable):
     seller: Any
     horizon: int
     stockout: str
+    objective: Objective = "welfare"
     seed: int
     stock: Float[np.ndarray, " limits"]
     """The opening stock of each of `limits`."""
@@ -90,12 +94,20 @@ class Sale(Replayable):
 
     @property
     def runs(self) -> int:
-        return len(self.welfare)
+        return len(self.profit)
 
     @property
     def bound(self) -> float:
-        """The horizon times the optimum. No seller earns more in expectation; a lucky run may."""
-        return self.horizon * self._best.optimum.welfare
+        """The horizon times the optimum. No seller earns more in expectation; a lucky run may.
+
+        Where the best profit is not `proven`, this is only the best found, and may be passed.
+        """
+        return self.horizon * getattr(self._best.optimum, self.objective)
+
+    @property
+    def proven(self) -> bool:
+        """Whether `bound` truly is one."""
+        return self._best.optimum.proven
 
     @property
     def bound_margin(self) -> float:
@@ -105,12 +117,23 @@ class Sale(Replayable):
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
         """The total value of what was sold, less its cost."""
+        self.market.require_welfare()
         return self._last.welfare
 
     @property
+    def profit(self) -> Float[np.ndarray, " runs"]:
+        """All that buyers paid, less the cost."""
+        return self._last.profit
+
+    @property
+    def earned(self) -> Float[np.ndarray, " runs"]:
+        """The welfare or the profit, whichever is the objective."""
+        return getattr(self._last, self.objective)
+
+    @property
     def share(self) -> Float[np.ndarray, " runs"] | None:
-        """Welfare as a share of the bound. None if that is 0."""
-        return self.welfare / self.bound if self.bound > 0 else None
+        """What was earned, as a share of the bound. None if that is 0."""
+        return self.earned / self.bound if self.bound > 0 else None
 
     @property
     def revenue(self) -> Float[np.ndarray, " runs"]:
@@ -142,7 +165,11 @@ class Sale(Replayable):
 
         Its mean is under `bound`, and the regret against it varies far less from run to run.
         """
-        runs, near = np.arange(self.runs), self._best.optimum
+        self.market.require_welfare()
+        runs, near = (
+            np.arange(self.runs),
+            self._best.optimum if self.objective == "welfare" else None,
+        )
         return hindsight(self.market, self.stock, self.horizon, self.seed, runs, near)
 
     @property
@@ -161,8 +188,10 @@ class Sale(Replayable):
 
     @property
     def regret(self) -> Float[np.ndarray, "points runs"]:
-        """Cumulative regret: the rounds so far times the optimum, less the welfare so far."""
-        return self.recorded[:, None] * (self.bound / self.horizon) - self._history.welfare
+        """Cumulative regret: the rounds so far times the optimum, less what was earned."""
+        return self.recorded[:, None] * (self.bound / self.horizon) - getattr(
+            self._history, self.objective
+        )
 
     @property
     def overselling(self) -> Float[np.ndarray, "points runs"]:
@@ -189,7 +218,7 @@ class Sale(Replayable):
             "in round": when,
         }
         totals = {
-            "welfare": mean_amount(self.welfare),
+            self.objective: mean_amount(self.earned),
             "bound": amount(self.bound),
             "share of the bound": mean_share(self.share, self._share_margin()),
             "revenue": mean_amount(self.revenue),
@@ -205,6 +234,7 @@ class Sale(Replayable):
             by_resource or "",
             Grid({"total": list(totals), "mean over runs": list(totals.values())}),
             "The bound is the horizon times the optimum."
+            + ("" if self.proven else " That is only the best found, so a share may pass 100%.")
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
             self._sample_note(),
         )
@@ -221,7 +251,9 @@ class Sale(Replayable):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `sold.<good>`, `ran_out.<good>` and `used.<resource>`."""
-        figures = {name: getattr(self, name) for name in ("welfare", "share", "revenue", "rounds")}
+        figures = {
+            name: getattr(self, name) for name in (*self._money, "share", "revenue", "rounds")
+        }
         columns = {name: column for name, column in figures.items() if column is not None}
         table = run_table(columns, {"sold": self.sold, "ran_out": self.ran_out}, self.market.goods)
         used = {"used": shared_use(self.market, self.sold)}
@@ -240,12 +272,17 @@ class Sale(Replayable):
             variables["used"] = ("run", "resource"), shared_use(self.market, self.sold)
             labels["resource"] = list(resource_names(self.market))
         for names, dims in (
-            (("welfare", "revenue", "rounds"), "run"),
+            ((*self._money, "revenue", "rounds"), "run"),
             (("sold", "ran_out"), ("run", "good")),
             (("regret", "overselling"), over_time),
         ):
             variables |= {name: (dims, getattr(self, name)) for name in names}
-        settings = {"seller": repr(self.seller), "stockout": self.stockout, "seed": str(self.seed)}
+        settings = {
+            "seller": repr(self.seller),
+            "stockout": self.stockout,
+            "objective": self.objective,
+            "seed": str(self.seed),
+        }
         return xr.Dataset(
             variables,
             labels,
@@ -255,7 +292,11 @@ class Sale(Replayable):
     @functools.cached_property
     def _best(self) -> Best:
         size = size_for_totals(self.market, self.horizon, self.runs)
-        return best_of(self.market, size, self.seed)
+        return best_of(self.market, size, self.seed, self.objective)
+
+    @property
+    def _money(self) -> tuple[str, ...]:
+        return ("welfare", "profit") if self.market.buyers.has_values else ("profit",)
 
     def _share_margin(self) -> float:
         return 0.0 if self.share is None else self.share.mean() * self.bound_margin / self.bound
@@ -264,6 +305,6 @@ class Sale(Replayable):
         best, advice = self._best, ""
         # A sample of full size is about as precise as the runs, and grows with them.
         wanted = self.horizon * max(self.runs, AHEAD)
-        if best.size < wanted and dominates(self.bound_margin, self.welfare):
+        if best.size < wanted and dominates(self.bound_margin, self.earned):
             advice = sample_advice(len(self.market.buyers.weights), best.size, wanted)
         return scoring_note(best.size, best.optimum.standard_error, advice)

@@ -10,16 +10,17 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import note
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.progress import progress_bar
 from jaxprice.engine.stock import opening_stock, stocked, usable_stock
+from jaxprice.experiments.objective import matched
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.experiments.replay import Replay
 from jaxprice.experiments.sale import Sale, Totals
 from jaxprice.sellers.baselines import as_seller
-from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.protocol import Seller
 
 Stockout: TypeAlias = Literal["withdraw", "halt"]
@@ -35,12 +36,13 @@ def sell(
     stockout: Stockout = "withdraw",
     cohort: int = 1,
     record: int | Sequence[int] | None = None,
+    objective: Objective | None = None,
     progress: bool | None = None,
 ) -> Sale:
     """Sell `horizon` times the supply to `horizon` buyers. Not one unit is ever oversold.
 
     Args:
-        seller: Any seller, or a fixed `Policy`. By default `DualDescent()`.
+        seller: Any seller, or a fixed `Policy` or `Lottery`.
         stockout: With `"withdraw"`, a good that has run out leaves the shelf. With `"halt"`, the
             paper's rule, selling ends when any good runs out.
         record: The rounds at which curves have points, or how many evenly spaced points.
@@ -49,9 +51,9 @@ def sell(
     """
     require_concrete("sell", "rollout", market, seller, horizon, runs, seed)
     require_market(market)
-    seller = DualDescent() if seller is None else seller
+    seller, objective, told = matched(market, seller, objective)
     runs = checks.count("runs", runs, most=limits.RUNS)
-    job = sale_job(market, seller, horizon, seed, stockout, cohort)
+    job = sale_job(market, seller, horizon, seed, stockout, cohort, told)
     horizon = int(job.plan.rounds)
     stops = sale_rounds(record, horizon, job.plan.cohort)
     watched = watched_runs(runs, len(stops), 4 * len(market.goods))
@@ -72,6 +74,7 @@ def sell(
         seller=seller,
         horizon=horizon,
         stockout=stockout,
+        objective=objective,
         seed=int(seed),
         stock=opening_stock(market.terms, horizon),
         policy=real_policy(policy, job),
@@ -93,13 +96,18 @@ def _read_books(block: Any, policy: Policy) -> Any:
 
 
 def sale_job(
-    market: Market, seller: Any, horizon: Any, seed: Any, stockout: Any, cohort: Any
+    market: Market,
+    seller: Any,
+    horizon: Any,
+    seed: Any,
+    stockout: Any,
+    cohort: Any,
+    told: Terms | None = None,
 ) -> Job:
     """The job of selling a stock, with a note on any good that the horizon leaves none of."""
     halts = checks.choice("stockout", stockout, get_args(Stockout)) == "halt"
     driven = as_seller(seller)
     horizon = checks.count("horizon", horizon, most=limits.ROUNDS)
-    market.require_limits()
     terms, capacity = market.terms, market.terms.capacity
     short = np.flatnonzero(capacity.offered & ~stocked(terms, opening_stock(terms, horizon)))
     if short.size:
@@ -111,4 +119,4 @@ def sale_job(
             f"{enough:,.0f} gives every good a unit."
         )
     plan = make_plan(driven, horizon, cohort, usable_stock(market.terms, horizon))
-    return make_job(market, driven, plan, draws.stream_keys(seed), halts=halts)
+    return make_job(market, driven, plan, draws.stream_keys(seed), halts=halts, told=told)

@@ -2,24 +2,22 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import get_args
 
 import numpy as np
 
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective
 from jaxprice.core.tracing import require_concrete
 from jaxprice.engine.blocks import run_blocks
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
-from jaxprice.evaluation.optimum import Objective, optimum
-from jaxprice.evaluation.profit import degree_of
+from jaxprice.experiments.objective import matched
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.experiments.replay import Replay
 from jaxprice.experiments.result import Result
 from jaxprice.sellers.baselines import as_seller
-from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.protocol import Seller
 
 
@@ -32,14 +30,15 @@ def simulate(
     seed: int = 0,
     cohort: int | None = None,
     record: int | Sequence[int] | None = None,
-    objective: Objective = "welfare",
+    objective: Objective | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Let a seller learn prices from purchases alone.
 
     Args:
         market: The buyers and the terms.
-        seller: The algorithm. By default `DualDescent()`.
+        seller: The algorithm. By default `DualDescent()`, or for profit `ProfitAscent()`, or
+            `ThompsonSampling()` on a menu.
         rounds: How many buyers each run meets.
         runs: How many independent runs.
         seed: Any whole number under 2**64. The draws of a run in a round depend on nothing else,
@@ -47,22 +46,18 @@ def simulate(
         cohort: How many buyers see prices before the seller reacts. 1 is the paper's model. The
             default grows with `rounds`, up to 32.
         record: The rounds at which curves have points, or how many log-spaced points.
-        objective: `"profit"` is for the markets that `optimum` accepts it for. The seller is then
-            told costs divided by the degree of the valuations.
+        objective: `"welfare"` or `"profit"`: what the runs are judged by. By default the seller's
+            own, and otherwise welfare.
         progress: Whether to show a bar. By default, in terminals and notebooks.
     """
     require_concrete("simulate", "rollout", market, seller, rounds, runs, seed)
     require_market(market)
-    seller = DualDescent() if seller is None else seller
+    seller, objective, told = matched(market, seller, objective)
     driven = as_seller(seller)
     runs = checks.count("runs", runs, most=limits.RUNS)
-    plan, faced = make_plan(driven, rounds, cohort), market
-    if checks.choice("objective", objective, get_args(Objective)) == "profit":
-        optimum(market, objective="profit")  # It refuses a market where the reduction fails.
-        faced = market.restated(market.terms.replace(cost=market.cost / degree_of(market)))
-    else:
-        market.require_limits()
-    job = make_job(faced, driven, plan, draws.stream_keys(seed))
+    job = make_job(
+        market, driven, make_plan(driven, rounds, cohort), draws.stream_keys(seed), told=told
+    )
     rounds = int(job.plan.rounds)
     stops = recorded_rounds(record, rounds)
     watched = watched_runs(runs, len(stops), len(market.goods))

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxprice.buyers.distributions import LARGEST_SAMPLE
 from jaxprice.buyers.market import Market
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.evaluation.intervals import Margin, interval
 from jaxprice.evaluation.optimum import Optimum
@@ -101,6 +102,21 @@ def resource_grid(
     columns |= {name: resources.uses @ demand for name, demand in demands.items()}
     columns["supply"] = resources.supply
     return Grid({"resource": resources.names} | {k: numbers(row) for k, row in columns.items()})
+
+
+def lottery_grid(market: Market, learned: Policy | None, best: Optimum) -> Grid | str:
+    """How often each price vector of a menu, or of an optimal lottery, is posted."""
+    if (optimal := best.lottery) is None or (learned is not None and market.menu is None):
+        return ""
+    columns = {"optimal chance": optimal.chances}
+    if isinstance(learned, Lottery) and learned.chances.shape[-1] == len(optimal.chances):
+        columns = {"chance": learned.chances.mean(0)} | columns
+    vectors = [*(", ".join(numbers(row)) for row in optimal.prices), "closed"]
+    shares = {
+        name: [f"{share:z.1%}" for share in (*each, 1 - each.sum())]
+        for name, each in columns.items()
+    }
+    return Grid({"prices": vectors} | shares)
 
 
 def sample_note(market: Market, best: Optimum) -> str:

@@ -85,7 +85,7 @@ def _start(seller: BoundSeller, keys: Keys) -> Memory:
 def _offer(
     seller: BoundSeller, keys: Keys, memory: Memory, number: UInt32[Array, ""]
 ) -> tuple[Policy, Float[Array, " goods"], PyTree]:
-    offer, advice = seller.offer(memory.state), seller.recommend(memory.state)
+    offer, advice = seller.offer(memory.state)[0], seller.recommend(memory.state)
     policy = jax.tree.map(lambda leaf: leaf[0], offer.policy)
     if advice.noise == policy.noise:
         policy = select(memory.done >= seller.plan.rounds, advice, policy)

@@ -13,7 +13,7 @@ from jaxprice.core.branching import when
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import OBJECTIVES, Objective, Terms
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 
 NEVER = 2**31 - 1
@@ -36,6 +36,11 @@ class AbstractSeller(Record):
 
     withdraws: ClassVar[bool] = True
     """Whether it may post an infinite price for a good that has a supply. Checking costs time."""
+
+    @property
+    def objective(self) -> Objective | None:
+        """What it maximizes, if anything. A plain class may have this attribute too."""
+        return None
 
     @abc.abstractmethod
     def init(self, terms: Terms, plan: Plan) -> Any:
@@ -110,6 +115,11 @@ class PlainSeller(AbstractSeller):
             terms, plan = terms.named(*self.names), plan.replace(rounds=self.rounds)
         return self.seller.init(terms, plan)
 
+    @property
+    def objective(self) -> Objective | None:
+        found = getattr(self.seller, "objective", None)
+        return found if isinstance(found, str) and found in OBJECTIVES else None  # type: ignore[return-value]
+
     def offer(self, state: Any) -> Offer:
         return self.seller.offer(state)
 
@@ -136,6 +146,15 @@ def with_hooks(seller: Any) -> AbstractSeller:
         )
     fits = isinstance(seller, AbstractSeller) and _hooks_fit(type(seller))
     return seller if fits else PlainSeller(seller)
+
+
+def require_free_prices(seller: Any, terms: Terms) -> None:
+    """For a seller that cannot keep to a menu."""
+    if terms.menu is not None:
+        raise InputError(
+            f"{name_of(seller)} moves prices freely, and this market allows only those on its "
+            "menu. Use ThompsonSampling (--seller thompson), or leave the menu out."
+        )
 
 
 def name_of(seller: Any) -> str:

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.core.errors import InputError
-from jaxprice.core.policy import Policy, checked
+from jaxprice.core.lottery import Lottery
+from jaxprice.core.policy import Policy, checked, single
 from jaxprice.core.terms import Terms
-from jaxprice.core.tracing import numpy_for
-from jaxprice.sellers.abstract import AbstractSeller, with_hooks
+from jaxprice.core.tracing import is_traced, numpy_for
+from jaxprice.sellers.abstract import AbstractSeller, require_free_prices, with_hooks
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 
 
@@ -17,6 +18,7 @@ class AtCost(AbstractSeller):
     """Price every good at its cost: the best policy when nothing is scarce."""
 
     def init(self, terms: Terms, plan: Plan) -> Terms:
+        require_free_prices(self, terms)
         return terms
 
     def offer(self, state: Terms) -> Offer:
@@ -33,7 +35,7 @@ class AtCost(AbstractSeller):
 
 
 class FixedPolicy(AbstractSeller):
-    """Post one policy, or one list of prices, in every round."""
+    """Post one policy, lottery or list of prices, in every round."""
 
     policy: Any
 
@@ -48,24 +50,37 @@ class FixedPolicy(AbstractSeller):
 
     def recommend(self, state: tuple[Terms, Policy]) -> Policy:
         terms, policy = state
-        return policy.replace(prices=policy.prices - terms.origin)
+        return policy.above(-terms.origin)
 
     def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
         # Counting from the prices themselves keeps every exact tie through float32.
         prices = self._checked(terms).prices
+        if prices.ndim > 1:  # A lottery's ties hold where nothing is subtracted.
+            return super().origin(terms)
         xp = numpy_for(prices, terms.cost)
         return xp.where(xp.isfinite(prices), prices, terms.cost)
 
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
-        return self.replace(policy=self._checked(terms)), plan
+        policy = self._checked(terms)
+        if terms.menu is not None and not is_traced(policy, terms):
+            _require_on_menu(policy, terms.menu + terms.origin)
+        return self.replace(policy=policy), plan
 
     def _checked(self, terms: Terms) -> Policy:
-        policy = checked(self.policy, terms)
-        if policy.prices.size > len(terms.cost):
-            raise InputError("A fixed policy is one policy. Pick one run's, as in policy[0].")
-        if policy.prices.ndim == 1:
-            return policy
-        return policy.replace(prices=policy.prices.ravel(), eta=policy.eta.reshape(()))
+        return single(
+            checked(self.policy, terms),
+            "A fixed policy is one policy. Pick one run's, as in policy[0].",
+        )
+
+
+def _require_on_menu(policy: Policy, menu: Float[np.ndarray, "vectors goods"]) -> None:
+    rows = policy.prices[policy.chances > 0] if isinstance(policy, Lottery) else policy.prices[None]
+    listed = np.isclose(rows[:, None], menu[None], rtol=1e-6, atol=0) | np.isinf(rows[:, None])
+    if policy.noise != "none" or not listed.all(2).any(1).all():
+        raise InputError(
+            "This policy posts prices that are not on the market's menu. Use rows of the menu, "
+            "with no noise, or leave the menu out."
+        )
 
 
 def as_seller(given: Any) -> AbstractSeller:

@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 
 from jaxprice.core import checks
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.sellers.abstract import AbstractSeller
 from jaxprice.sellers.baselines import AtCost, FixedPolicy
 from jaxprice.sellers.bid_prices.forecast import Forecast
 from jaxprice.sellers.bid_prices.seller import BidPrices
 from jaxprice.sellers.dual_descent import DualDescent
 from jaxprice.sellers.learn_then_commit import LearnThenCommit
+from jaxprice.sellers.menu.explore_then_solve import ExploreThenSolve
+from jaxprice.sellers.menu.knapsack_ucb import KnapsackUCB
+from jaxprice.sellers.menu.primal_dual_bwk import PrimalDualBwK
+from jaxprice.sellers.menu.thompson import ThompsonSampling
 from jaxprice.sellers.owel.owel import BunToPrice, OWel
 from jaxprice.sellers.owel.schedule import Schedule
 
@@ -22,6 +28,10 @@ SELLERS: dict[str, type[AbstractSeller]] = {
     "owel": OWel,
     "at-cost": AtCost,
     "bid-prices": BidPrices,
+    "thompson": ThompsonSampling,
+    "explore-then-solve": ExploreThenSolve,
+    "knapsack-ucb": KnapsackUCB,
+    "primal-dual-bwk": PrimalDualBwK,
 }
 _KINDS: list[Any] = [
     *SELLERS.values(),
@@ -30,9 +40,17 @@ _KINDS: list[Any] = [
     Forecast,
     LearnThenCommit,
     Policy,
+    Lottery,
     Schedule,
 ]
 _STORED = {kind.__name__: kind for kind in _KINDS}
+
+
+def default_seller(terms: Terms, objective: Objective) -> AbstractSeller:
+    """The seller for a user who names none."""
+    if objective == "welfare":
+        return DualDescent()
+    return SELLERS["profit-ascent" if terms.menu is None else "thompson"]()
 
 
 def describe(setting: Any) -> Any:

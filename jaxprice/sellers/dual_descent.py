@@ -12,8 +12,8 @@ from jaxprice.core import checks
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import Record
-from jaxprice.core.terms import Terms
-from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.core.terms import Objective, Terms
+from jaxprice.sellers.abstract import AbstractSeller, require_free_prices
 from jaxprice.sellers.noise import checked_eta, settle_noise
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 from jaxprice.sellers.reviews import Reviews
@@ -53,6 +53,7 @@ class DualDescent(AbstractSeller):
     """
 
     withdraws: ClassVar[bool] = False
+    objective: ClassVar[Objective] = "welfare"
 
     noise: Noise | None = eqx.field(static=True)
     eta: Any
@@ -79,6 +80,7 @@ class DualDescent(AbstractSeller):
         self._steps = None if optimizer is None else Optimizer.of(optimizer)
 
     def init(self, terms: Terms, plan: Plan) -> DualState:
+        require_free_prices(self, terms)
         supply = terms.capacity.supply
         if not len(supply):
             raise InputError(

@@ -15,7 +15,7 @@ from jaxprice.core.branching import select
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import AnyArray, Record
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.sellers.abstract import NEVER, AbstractSeller
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.protocol import Observation, Offer, Plan, Seller
@@ -66,6 +66,10 @@ class LearnThenCommit(AbstractSeller):
     def on_schedule(self) -> bool:
         return self._inner.on_schedule
 
+    @property
+    def objective(self) -> Objective | None:
+        return self._inner.objective
+
     def init(self, terms: Terms, plan: Plan) -> CommitState:
         if self._learning is None:
             return self.prepare(terms, plan)[0].init(terms, plan)
@@ -82,8 +86,11 @@ class LearnThenCommit(AbstractSeller):
 
     def offer(self, state: CommitState) -> Offer:
         offer = self._inner.offer(state.inner)
-        if offer.policy.noise != state.policy.noise:
-            raise InputError("To commit, a seller must offer and recommend one kind of noise.")
+        if len({jax.tree.structure(each) for each in (offer.policy, state.policy)}) > 1:
+            raise InputError(
+                "To commit, a seller must offer and recommend one kind of noise, "
+                "or a Lottery in both."
+            )
         fixed = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), _kept(state), offer.policy)
         return offer.replace(policy=select(state.committed, fixed, offer.policy))
 

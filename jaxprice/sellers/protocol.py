@@ -29,7 +29,7 @@ class Offer(Record):
     """The prices for one step."""
 
     policy: Policy
-    """One policy for the whole cohort, or one for each place in it."""
+    """One policy for the whole cohort, or one for each place in it, or one `Lottery`."""
     tag: PyTree = None
     """Any arrays. They come back with the answers, which in a shop may be late."""
 
@@ -53,6 +53,8 @@ class Observation(Record):
     """The stock after these purchases, when there is one."""
     rounds_left: Int[AnyArray, ""]
     """How many buyers are still to come."""
+    drawn: Int[AnyArray, " cohort"] | None = None
+    """If a `Lottery` was offered, the row that each place saw. One past the last means closed."""
 
 
 class Seller(Protocol):

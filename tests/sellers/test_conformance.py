@@ -22,6 +22,12 @@ BUILT_IN = {
     "fixed": jp.FixedPolicy([4.0, 5.0, 6.0]),
 }
 NEED_A_STOCK = {"bid-prices": jp.BidPrices(MARKET)}
+NEED_A_MENU = {
+    "thompson": jp.ThompsonSampling(),
+    "explore-then-solve": jp.ExploreThenSolve(),
+    "knapsack-ucb": jp.KnapsackUCB(),
+    "primal-dual-bwk": jp.PrimalDualBwK(),
+}
 
 
 class Wrapped:
@@ -44,7 +50,8 @@ class Wrapped:
 
 
 def test_the_catalog_has_no_seller_that_is_not_tested_here():
-    assert set(SELLERS.values()) <= {type(seller) for seller in (BUILT_IN | NEED_A_STOCK).values()}
+    tested = BUILT_IN | NEED_A_STOCK | NEED_A_MENU
+    assert set(SELLERS.values()) <= {type(seller) for seller in tested.values()}
 
 
 @pytest.mark.parametrize("seller", BUILT_IN.values(), ids=BUILT_IN)
@@ -93,6 +100,29 @@ def test_wrapped_or_driven_by_hand_a_seller_of_a_stock_posts_what_it_does_in_the
         assert np.all((markups > -0.5) & (markups < 12))
         seen = posted[None], bought[None], jnp.ones(1, bool), on_shelf[None], jnp.zeros(1), None
         state = update(state, jp.Observation(*seen, stock, -left))
+
+
+@pytest.mark.parametrize("seller", NEED_A_MENU.values(), ids=NEED_A_MENU)
+def test_wrapped_or_driven_by_hand_a_seller_on_a_menu_learns_what_it_does_in_the_engine(seller):
+    market = jp.Market(MARKET.buyers, cost=1, supply=0.2, menu=[[4, 4, 4], [6, 7, 6], [9, 8, 9]])
+    own, wrapped = (
+        jax.jit(lambda key, each=each: jp.rollout(market, each, key, rounds=200, trace=True))(
+            jax.random.key(0)
+        )
+        for each in (seller, Wrapped(seller))
+    )
+    np.testing.assert_array_equal(wrapped.trace.posted, own.trace.posted)
+    state, update = (
+        seller.init(market.terms, jp.Plan(200, 1, key=jax.random.key(1))),
+        jax.jit(seller.update),
+    )
+    rounds = zip(*jax.device_get(jax.tree.leaves(own.trace)), strict=True)
+    for left, (posted, bought, on_shelf) in enumerate(rounds, -199):
+        seen = posted[None], bought[None], np.ones(1, bool), on_shelf[None], np.zeros(1), None
+        state = update(state, jp.Observation(*seen, None, -left))
+    np.testing.assert_allclose(
+        jax.jit(seller.recommend)(state).chances, own.policy.chances, atol=1e-6
+    )
 
 
 class Dice:

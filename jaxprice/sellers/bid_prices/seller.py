@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
-from jaxprice.core.terms import Terms
-from jaxprice.sellers.abstract import NEVER, AbstractSeller
+from jaxprice.core.terms import Objective, Terms
+from jaxprice.sellers.abstract import NEVER, AbstractSeller, require_free_prices
 from jaxprice.sellers.bid_prices.fluid import fluid_bids
 from jaxprice.sellers.bid_prices.forecast import Forecast
 from jaxprice.sellers.bid_prices.hedging import hedged_bids
@@ -60,6 +60,7 @@ class BidPrices(AbstractSeller):
     """
 
     withdraws: ClassVar[bool] = False
+    objective: ClassVar[Objective] = "welfare"
 
     forecast: Forecast
     _is_net: bool = eqx.field(static=True, repr=False)
@@ -96,6 +97,7 @@ class BidPrices(AbstractSeller):
         return terms.cost
 
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
+        require_free_prices(self, terms)
         if not terms.unit_demand:
             raise InputError(
                 "BidPrices serves unit demand, and these goods are divisible. Use DualDescent."

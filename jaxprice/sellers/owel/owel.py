@@ -15,9 +15,9 @@ from jaxprice.core.branching import when
 from jaxprice.core.errors import InputError
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import Record
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.core.tracing import is_traced
-from jaxprice.sellers.abstract import NEVER, AbstractSeller
+from jaxprice.sellers.abstract import NEVER, AbstractSeller, require_free_prices
 from jaxprice.sellers.noise import checked_eta, settle_noise
 from jaxprice.sellers.owel import paper_steps
 from jaxprice.sellers.owel.ascent import Ascent, Climb, Timetable
@@ -56,6 +56,7 @@ class NestedState(Record):
 
 class _Nested(AbstractSeller):
     withdraws: ClassVar[bool] = False
+    objective: ClassVar[Objective] = "welfare"
     accuracy: ClassVar[str]
     """What its schedule must give."""
 
@@ -86,6 +87,7 @@ class _Nested(AbstractSeller):
         return self.schedule is not None
 
     def init(self, terms: Terms, plan: Plan) -> NestedState:
+        require_free_prices(self, terms)
         layers = self._layers or self._settled(terms, plan)[0]
         search = layers.search.replace(cohort=plan.cohort)
         target = terms.supply if layers.ascent is None else layers.ascent.first(terms)

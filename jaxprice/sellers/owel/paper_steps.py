@@ -35,7 +35,7 @@ class Steady(RestartableRule):
     def resumed(self, walk: Walk, target: Float[Array, " goods"]) -> Walk:
         prices = self._projected(jnp.ones(len(target) + 1))
         memory = walk.memory.replace(prices=prices, drift=jnp.zeros_like(target))
-        anchor = prices[:-1] - prices[-1] + walk.lowest
+        anchor = prices[:-1] - prices[-1] + jnp.asarray(walk.lowest)
         return cleared(walk).replace(
             target=target,
             anchor=anchor,
@@ -52,7 +52,10 @@ class Steady(RestartableRule):
         surplus = surplus_of(walk, bought, served)
         prices = self._projected(memory.prices + self.rate * jnp.append(surplus, -surplus.sum()))
         drift = memory.drift + buyers * (walk.anchor - walk.average.prices)
-        moved = prices[:-1] - prices[-1] + walk.lowest, memory.replace(prices=prices, drift=drift)
+        moved = (
+            prices[:-1] - prices[-1] + jnp.asarray(walk.lowest),
+            memory.replace(prices=prices, drift=drift),
+        )
         # Validation sets the step to 0.
         anchor, memory = select(walk.step[0] > 0, moved, (walk.anchor, memory))
         return super().observe(walk, bought, served).replace(anchor=anchor, memory=memory)

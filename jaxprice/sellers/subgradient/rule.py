@@ -48,7 +48,7 @@ class Walk(Record):
     """The state of one descent. All money is a margin over cost."""
 
     target: Float[Array, " goods"]
-    lowest: Float[Array, " goods"] | None
+    lowest: Float[AnyArray, " goods"] | None
     """The margin of a free good. None where prices stop at cost."""
     anchor: Float[Array, " goods"]
     """The margins at the last review."""

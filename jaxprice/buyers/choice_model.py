@@ -1,0 +1,147 @@
+"""Buyers given by a demand function alone."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, UInt32
+
+from jaxprice.buyers.abstract import AbstractBuyers
+from jaxprice.buyers.population import AbstractPopulation, Table
+from jaxprice.core import checks, compiling, draws, limits
+from jaxprice.core.bundles import Bundles
+from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import CHANCE_ROUNDING
+from jaxprice.core.record import AnyArray
+from jaxprice.core.tracing import as_pytree, is_traced, uses_tracers
+
+NOBODY = 1e-9
+"""A chance of a sale this small, beside the largest, counts as none."""
+_LEVELS = np.geomspace(*limits.MONEY, 441)
+"""The common prices that are tried to find where demand ends. Each is a fifth above the last."""
+
+
+class Luck(AbstractPopulation):
+    """Buyers who differ only by one uniform number, which picks from the chances."""
+
+    def table(self) -> Table:
+        return Table(np.zeros((1, 0)))
+
+    def slim(self) -> Self:
+        return self
+
+    def locate(self, source: draws.Words, season: Any = 0) -> UInt32[Array, ""]:
+        return source[0]
+
+    def fetch(self, bits: UInt32[Array, ""]) -> Float[Array, ""]:
+        return draws.uniform(bits)
+
+
+class ChoiceModel(AbstractBuyers):
+    """Your own demand function. Each buyer takes one unit of one good, or nothing.
+
+    It says nothing of what goods are worth, so it has a profit but no welfare.
+
+    Args:
+        function: A JAX function from a vector of prices to the chance that each good is bought.
+            The chances must sum to at most 1, and one below 0 counts as 0. A good that is off the
+            shelf is never bought, and the function sees it at a price at which nobody buys.
+        goods: The number of goods, or their names.
+    """
+
+    function: Any
+    choke: Float[AnyArray, ""]
+    """A common price at which nobody buys. Infinite if there is none."""
+
+    user_written: ClassVar[bool] = True
+    has_values: ClassVar[bool] = False
+
+    def __init__(self, function: Callable[[Array], Array], *, goods: int | Sequence[str]) -> None:
+        if not callable(function):
+            raise InputError(
+                "A ChoiceModel needs a function from prices to the chance of each good."
+            )
+        self.function, self.population = as_pytree(function), Luck()
+        if isinstance(goods, Sequence):
+            self.goods = checks.names(goods, 1 if isinstance(goods, str) else len(goods))
+            self.size = len(self.goods)
+        else:
+            self.size, self.goods = checks.count("goods", goods, most=limits.GOODS), None
+        self._require_shape()
+        self.choke = np.asarray(np.inf)  # A record's methods need every field.
+        self.choke = self._choke_price()
+
+    @property
+    def traced(self) -> bool:
+        return uses_tracers(self._raw, np.ones(self.size))
+
+    def chances(self, prices: Float[Array, " goods"]) -> Float[Array, " goods"]:
+        """The chance of each good, or NaN if the function gives no chances at these prices."""
+        on_shelf = prices != jnp.inf
+        found = jnp.maximum(self._raw(jnp.where(on_shelf, prices, self.choke)), 0)
+        found = jnp.where(on_shelf, found, 0)
+        return jnp.where(found.sum() <= 1 + CHANCE_ROUNDING, found, jnp.nan)
+
+    def choose(
+        self, prices: Float[Array, " goods"], luck: Float[Array, ""]
+    ) -> Float[Array, " goods"]:
+        """One buyer's purchase."""
+        chances = self.chances(prices)
+        taken = jnp.arange(self.size) == (luck >= jnp.cumsum(chances)).sum()
+        return taken + 0 * chances
+
+    def demand(
+        self, prices: Float[np.ndarray, "policies goods"]
+    ) -> Float[np.ndarray, "policies goods"]:
+        """The chances under many price vectors, in float64, on the host."""
+        with compiling.exactly():
+            found = np.asarray(jax.vmap(self.chances)(jnp.asarray(np.array(prices))))
+            if (bad := np.flatnonzero(np.isnan(found).any(1))).size:
+                at = np.where(np.isinf(prices[bad[0]]), self.choke, prices[bad[0]])
+                total = jnp.maximum(self._raw(jnp.asarray(at)), 0).sum()
+                raise self.failure(
+                    f"sum to {total:.7g} at the prices {np.array2string(at, threshold=8)}"
+                )
+        return found
+
+    def may_fail(self, bundles: Bundles) -> bool:
+        return True
+
+    def failure(self, fault: str = "pass 1, or are NaN, at prices that were posted") -> Exception:
+        return InputError(
+            f"The chances of the ChoiceModel {fault}. A buyer takes one good at most, so they must "
+            "be numbers that sum to no more than 1: scale them down, or cap them in the function."
+        )
+
+    def _raw(self, prices: Float[Array, " goods"]) -> Float[Array, " goods"]:
+        return jnp.atleast_1d(jnp.asarray(self.function(prices), float))
+
+    def _require_shape(self) -> None:
+        try:
+            shape = jax.eval_shape(lambda prices: self._raw(prices), np.ones(self.size)).shape
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"The function of the ChoiceModel fails for {self.size} goods. Write it with "
+                f"jax.numpy, for one vector of prices. ({str(error).splitlines()[0]})"
+            ) from None
+        if shape != (self.size,):
+            raise InputError(
+                f"The function of the ChoiceModel gives shape {shape} for {self.size} goods. Give "
+                "the chance of each good, and leave out that of buying nothing."
+            )
+
+    def _choke_price(self) -> Float[AnyArray, ""]:
+        def find() -> Array:
+            each = jax.vmap(lambda level: self._raw(jnp.full(self.size, level)))(jnp.array(_LEVELS))
+            sales = jnp.maximum(each, 0).sum(1)
+            selling: Bool[Array, " levels"] = sales > NOBODY * jnp.minimum(jnp.nanmax(sales), 1)
+            last = jnp.where(selling, jnp.arange(len(_LEVELS)), 0).max()
+            return jax.lax.stop_gradient(jnp.append(jnp.array(_LEVELS), jnp.inf)[last + 1])
+
+        if self.traced or is_traced(self.function):
+            return find()
+        with jax.core.eval_context(), compiling.exactly():
+            return np.asarray(find())

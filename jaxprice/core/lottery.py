@@ -1,0 +1,97 @@
+"""A policy that mixes price vectors."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxprice.core import checks
+from jaxprice.core.errors import InputError
+from jaxprice.core.policy import Policy, as_numbers, checked
+from jaxprice.core.record import AnyArray
+from jaxprice.core.terms import Terms
+from jaxprice.core.tracing import is_traced, numpy_for
+
+CHANCE_ROUNDING = 1e-5  # Chances found in float32 may sum to this much over 1.
+
+
+class Lottery(Policy):
+    """A policy that draws one of several price vectors for each buyer.
+
+    Args:
+        prices: A row for each price vector.
+        chances: The chance of each row. If they sum to less than 1, the shop is closed the rest of
+            the time.
+    """
+
+    chances: Float[AnyArray, "*batch vectors"]
+
+    def __init__(self, prices: Any, chances: Any) -> None:
+        prices, self.chances = as_numbers("prices", prices), as_numbers("chances", chances)
+        if prices.ndim < 2 or prices.shape[-2:-1] != self.chances.shape[-1:] or not prices.size:
+            raise InputError(
+                f"A lottery has prices of shape {prices.shape} and chances of shape "
+                f"{self.chances.shape}. Give a row of prices for each chance."
+            )
+        xp = numpy_for(prices, self.chances)
+        try:
+            self.prices = xp.broadcast_to(prices, (*self.chances.shape, prices.shape[-1]))
+        except ValueError:
+            raise InputError("A batch of lotteries needs a row of chances for each.") from None
+        self.noise, self.eta = "none", np.zeros(self.chances.shape[:-1])
+        _require_chances(self.chances)
+
+    def __getitem__(self, index: Any) -> Self:
+        if self.chances.ndim < 2:
+            raise TypeError("This is a single lottery. Index its `prices` instead.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def fitted(self, terms: Terms) -> Self:
+        return type(self)(checked(self.prices, terms).prices, checks.array("chances", self.chances))
+
+    @property
+    def mean_prices(self) -> Float[AnyArray, "*batch goods"]:
+        """Each good's mean price while it is on the shelf. Infinite if it never is."""
+        xp = numpy_for(self)
+        shown = xp.isfinite(self.prices) * self.chances[..., None]
+        total, time = (xp.where(shown > 0, self.prices, 0) * shown).sum(-2), shown.sum(-2)
+        return xp.where(time > 0, total / xp.where(time > 0, time, 1), np.inf)
+
+    def mean(self, figure: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """The expectation of a figure of each price vector. A closed shop adds nothing."""
+        spare = (1,) * (figure.ndim - self.chances.ndim)
+        return (self.chances.reshape(self.chances.shape + spare) * figure).sum(
+            self.chances.ndim - 1
+        )
+
+    def pick(self, luck: Float[Array, " places"]) -> tuple[Policy, Int[Array, " places"]]:
+        """The prices that uniform numbers draw from one lottery, and their rows."""
+        drawn = (luck[:, None] >= jnp.cumsum(self.chances)[None]).sum(1, dtype=jnp.int32)
+        rows = jnp.pad(self.prices, ((0, 1), (0, 0)), constant_values=jnp.inf)
+        rows += 0 * self.chances.sum()  # A NaN chance must not pass for a choice.
+        return Policy(rows[drawn], eta=jnp.zeros(len(luck))), drawn
+
+    def draw(
+        self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*shape_and_batch goods"]:
+        """Prices to post. They are all infinite when the shop is closed."""
+        batch = self.chances.shape[:-1]
+        flat = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(batch) :])), self)
+        luck = jax.random.uniform(key, (math.prod(shape), len(flat.chances)))
+        prices = jax.vmap(lambda one, luck: one.pick(luck)[0].prices, (0, 1), 1)(flat, luck)
+        return prices.reshape(*shape, *batch, -1)
+
+
+def _require_chances(chances: Float[AnyArray, "*batch vectors"]) -> None:
+    if is_traced(chances):
+        return
+    if not np.all((found := np.asarray(chances)) >= 0):
+        raise InputError("A lottery's chance is negative or NaN. Give numbers from 0 to 1.")
+    if (total := found.sum(-1).max()) > 1 + CHANCE_ROUNDING:
+        raise InputError(
+            f"A lottery's chances sum to {total:.7g}, which passes 1. Divide them by their sum."
+        )

@@ -1,0 +1,1 @@
+"""Sellers that choose from a menu of price vectors: bandits with knapsacks."""

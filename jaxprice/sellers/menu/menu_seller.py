@@ -1,0 +1,128 @@
+"""What the sellers on a menu share: the tally of each price vector, and its linear program."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import Lottery
+from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.sums import Sum
+from jaxprice.core.terms import Objective, Terms
+from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.menu.simplex import best_chances
+from jaxprice.sellers.protocol import Observation, Offer, Plan
+
+ByVector = Float[Array, " vectors"]
+Demand = Float[Array, "vectors goods"]
+
+
+class MenuState(Record):
+    """The state of a seller on a menu."""
+
+    terms: Terms
+    rounds: Int[AnyArray, ""]
+    plays: Int[Array, " vectors"]
+    """How many buyers saw each price vector."""
+    sales: Sum
+    """What they bought, by vector and good."""
+    supply: Float[Array, " limits"]
+    """Per buyer, at the opening."""
+    pace: Float[Array, " limits"]
+    """The stock left over the rounds left. With no stock, the supply."""
+    on_shelf: Bool[Array, " goods"]
+    own: PyTree
+    """Whatever else the seller keeps."""
+
+    @property
+    def menu(self) -> Demand:
+        return jnp.asarray(self.terms.menu)
+
+    @property
+    def mean_demand(self) -> Demand:
+        return self.sales.high / jnp.maximum(self.plays, 1).astype(float)[:, None]
+
+    def figures(self, demand: Demand) -> tuple[ByVector, Float[Array, "vectors limits"]]:
+        """The profit and the use of each vector at these demands, for the goods still in stock."""
+        shown = jnp.isfinite(self.menu) & self.on_shelf[None]
+        margins, demand = self.menu - self.terms.cost[None], jnp.where(shown, demand, 0)
+        return (jnp.where(shown, margins, 0) * demand).sum(1), self.terms.capacity.use(demand)
+
+    def largest(self) -> tuple[Float[Array, ""], Float[Array, " limits"]]:
+        """The most profit, and the most use of each limit, that one buyer can bring. Never 0."""
+        terms = self.terms
+        margins = jnp.where(jnp.isfinite(self.menu), self.menu - terms.cost[None], 0).clip(min=0)
+        bundles = jnp.diag(terms.bundles.upper) if terms.unit_demand else terms.bundles.upper[None]
+        profit = jnp.dot(margins, bundles.T, precision="highest").max()
+        use = terms.capacity.use(bundles).max(0)
+        return jnp.where(profit > 0, profit, 1), jnp.where(use > 0, use, 1)
+
+
+class MenuSeller(AbstractSeller):
+    """It offers a lottery over the menu, and recommends the best one for the sample means."""
+
+    objective: ClassVar[Objective] = "profit"
+
+    @abc.abstractmethod
+    def chances(self, state: MenuState) -> ByVector:
+        """The chance of each price vector for the next buyer."""
+
+    def start(self, terms: Terms, plan: Plan) -> Any:
+        """The first value of `state.own`."""
+        return None
+
+    def learn(self, state: MenuState, plays: Int[Array, " vectors"]) -> Any:
+        """Its next value, from the state before these new plays."""
+        return state.own
+
+    def init(self, terms: Terms, plan: Plan) -> MenuState:
+        if terms.menu is None:
+            raise InputError(
+                f"{type(self).__name__} chooses from a menu of prices, and this market has none. "
+                "Give the market a menu, or use ProfitAscent (--seller profit-ascent)."
+            )
+        capacity, rounds = terms.capacity, plan.rounds
+        supply = capacity.supply if plan.stock is None else plan.stock / jnp.asarray(rounds, float)
+        supply = jnp.minimum(supply, capacity.ample(terms.bundles.upper))
+        plays, sales = jnp.zeros(len(terms.menu), jnp.int32), Sum.zeros(terms.menu.shape)
+        on_shelf = (
+            jnp.asarray(capacity.offered) if plan.stock is None else _covered(terms, plan.stock)
+        )
+        return MenuState(
+            terms, rounds, plays, sales, supply, supply, on_shelf, self.start(terms, plan)
+        )
+
+    def offer(self, state: MenuState) -> Offer:
+        return Offer(Lottery(state.menu, self.chances(state)))
+
+    def update(self, state: MenuState, observation: Observation) -> MenuState:
+        drawn = _rows_seen(state, observation) if observation.drawn is None else observation.drawn
+        saw = jnp.arange(len(state.plays))[:, None] == drawn[None]
+        saw &= observation.served[None]
+        plays = saw.sum(1, dtype=jnp.int32)
+        bought = jnp.where(saw[:, :, None], observation.bought[None], 0).sum(1)
+        own = self.learn(state, plays)
+        state = state.replace(plays=state.plays + plays, sales=state.sales.add(bought), own=own)
+        if (left := observation.stock_left) is None:
+            return state
+        pace = left / jnp.maximum(observation.rounds_left, 1).astype(float)
+        return state.replace(pace=pace, on_shelf=_covered(state.terms, left))
+
+    def recommend(self, state: MenuState) -> Lottery:
+        every = state.replace(on_shelf=jnp.asarray(state.terms.capacity.offered))
+        return Lottery(state.menu, best_chances(*every.figures(state.mean_demand), state.supply))
+
+
+def _rows_seen(state: MenuState, observation: Observation) -> Int[Array, " cohort"]:
+    """For a caller who drew the prices herself: the rows of the menu nearest to them."""
+    apart = jnp.abs(observation.posted[:, None] - state.menu[None])
+    nearest = jnp.where(observation.on_shelf[:, None], apart, 0).sum(2).argmin(1)
+    return jnp.where(observation.on_shelf.any(1), nearest, len(state.plays))
+
+
+def _covered(terms: Terms, stock: Float[AnyArray, " limits"]) -> Bool[Array, " goods"]:
+    capacity = terms.capacity
+    return jnp.asarray(capacity.covers(stock) if terms.unit_demand else capacity.room(stock) > 0)

@@ -1,0 +1,60 @@
+"""Badanidiyuru, Kleinberg and Slivkins, "Bandits with Knapsacks" (2013)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxprice.core import checks
+from jaxprice.core.terms import Terms
+from jaxprice.sellers.menu.confidence import optimistic
+from jaxprice.sellers.menu.menu_seller import ByVector, MenuSeller, MenuState
+from jaxprice.sellers.protocol import Plan
+
+
+class PrimalDualBwK(MenuSeller):
+    """Post the vector with the most optimistic profit for its cost in resources and time.
+
+    The cost of each resource grows by multiplicative weights as it is used.
+
+    Args:
+        radius: As in `KnapsackUCB`.
+        rate: Multiplies the paper's learning rate, sqrt(ln d / B) for d resources with time and a
+            least budget of B.
+    """
+
+    radius: Any
+    rate: Any
+
+    def __init__(self, *, radius: float | None = None, rate: float = 1.0) -> None:
+        self.radius = None if radius is None else checks.number("radius", radius)
+        self.rate = checks.number("rate", rate)
+
+    def start(self, terms: Terms, plan: Plan) -> Float[Array, " limits+1"]:
+        """The logarithms of the costs."""
+        return jnp.zeros(len(terms.capacity.supply) + 1)
+
+    def chances(self, state: MenuState) -> ByVector:
+        profit, use, _ = self._scaled(state)
+        # Time must keep some cost, or a vector that seems to use nothing would have none at all.
+        costs = jnp.maximum(jnp.exp(state.own), jnp.finfo(use.dtype).eps ** 2)
+        ratio = jnp.where(state.plays > 0, profit / (use * costs[None]).sum(1), jnp.inf)
+        return ((jnp.arange(len(ratio)) == ratio.argmax()) & (ratio > 0)).astype(float)
+
+    def learn(self, state: MenuState, plays: Int[Array, " vectors"]) -> Float[Array, " limits+1"]:
+        _, use, budget = self._scaled(state)
+        rate = self.rate * jnp.sqrt(jnp.log(len(state.own)) / budget)
+        counted = jnp.where(state.plays > 0, plays, 0).astype(float)  # First tries are free.
+        logs = state.own + jnp.log1p(rate) * (counted[:, None] * use).sum(0)
+        return logs - logs.max()
+
+    def _scaled(
+        self, state: MenuState
+    ) -> tuple[ByVector, Float[Array, "vectors limits+1"], Float[Array, ""]]:
+        """Time is one more resource, and all uses are scaled so that every budget is the least."""
+        profit, use = optimistic(state, self.radius)
+        budgets = jnp.append(state.supply / state.largest()[1], 1)
+        budgets = jnp.where(budgets > 0, budgets, 1)  # Nothing that needs such a limit is offered.
+        use = jnp.column_stack([use, jnp.ones(len(use))]) * (budgets.min() / budgets)[None]
+        return profit, use, budgets.min() * jnp.asarray(state.rounds, float)
