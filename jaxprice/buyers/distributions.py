@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxprice.buyers.frames import unframed
 from jaxprice.core import checks, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
@@ -75,9 +76,19 @@ class Logit(Normal):
     """Values that give logit choices: `mean` plus `scale` times a Gumbel, less that of nothing.
 
     With `sd` above 0 it is mixed logit: each buyer's means are `Normal(mean, sd, correlation)`.
+
+    Args:
+        mean: One for each good, or an array or a DataFrame with a row for each class of buyers.
+            The `weights` or `seasons` of `UnitDemand` say how often each class arrives. NaN means
+            that this class never takes this good.
     """
 
+    mean: Float[AnyArray, "*classes goods"]
     scale: Float[AnyArray, ""]
+    weights: Float[AnyArray, " classes"] | None
+    """Those of a table of means that has a weight column."""
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    """Of the goods, if the means came with them."""
 
     def __init__(
         self,
@@ -88,7 +99,16 @@ class Logit(Normal):
         correlation: Any = 0.0,
         sample: int = SAMPLE,
     ) -> None:
-        super().__init__(mean, sd, correlation, sample=sample)
+        plain, self.names, self.weights = unframed({"mean": mean}, None)
+        means = checks.array("mean", plain["mean"])
+        means = means.reshape(means.shape or 1)
+        if means.ndim > 2 or not means.size or not (is_traced(means) or _is_usable(means)):
+            raise InputError(
+                "mean must be a list with one finite number for each good, or a row of them for "
+                "each class of buyers. NaN marks a good that a class never takes."
+            )
+        super().__init__(np.zeros(means.shape[-1]), sd, correlation, sample=sample)
+        self.mean = means
         self.scale = checks.scalar("scale", scale)
 
     def draw(self, source: draws.Words) -> Float[Array, " goods"]:
@@ -117,6 +137,10 @@ class Sampler(Distribution):
     def draw(self, source: draws.Words) -> PyTree[Float[Array, "..."]]:
         drawn = self.function(draws.as_key(source))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), drawn)
+
+
+def _is_usable(means: Float[np.ndarray, "*classes goods"]) -> bool:
+    return not (np.isinf(means).any() or np.isnan(means).all())
 
 
 def _sample_size(given: Any) -> int:

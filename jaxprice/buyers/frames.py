@@ -20,10 +20,12 @@ def unframed(by_good: dict[str, Any], weights: Any) -> tuple[dict[str, Any], Any
         if goods and table.goods and len(goods) == len(table.goods):
             order = match_names(goods, table.goods, wanted_in="the first table", found_in=name)
             plain[name] = table.values[:, order]
-        if table.weights is not None:
-            if weights is not None and not np.array_equal(weights, table.weights):
-                raise InputError(
-                    f"{name} has a weight column, and other weights are given. Drop one."
-                )
-            weights = table.weights
+        weights = agreed(name, table.weights, weights)
     return plain, goods, weights
+
+
+def agreed(name: str, column: Any, weights: Any) -> Any:
+    """The weights from a table's own column, or those given, which must not differ."""
+    if column is not None and weights is not None and not np.array_equal(weights, column):
+        raise InputError(f"{name} has a weight column, and other weights are given. Drop one.")
+    return weights if column is None else column

@@ -22,6 +22,11 @@ _BLOCK = 2048  # Buyers in one call, so that one shape compiles.
 _BYTES_PER_CELL = 24  # A number as it is drawn, in float64, and once more while it is checked.
 _SCORING_STAGE = 2**32 - 1  # No run has this many stages, so no seller meets these buyers.
 
+_Law = tuple[PyTree, Table | None]
+"""The parts and the classes."""
+_Place = tuple[draws.Words, Any]
+"""A buyer's random words, and her class if there are any."""
+
 
 class Sample(AbstractPopulation):
     """Types whose parts are drawn independently. A part that is an array is shared by all."""
@@ -30,14 +35,17 @@ class Sample(AbstractPopulation):
     fixed: Any
     latent: Any
     """For mixed logit, `Logit.latent` of each buyer of the fixed sample."""
+    classes: Table | None
+    """For logit buyers in classes, their rows of means and how often each arrives."""
 
-    def __init__(self, parts: PyTree) -> None:
-        self.parts, self.fixed = parts, None
+    def __init__(self, parts: PyTree, classes: Table | None = None) -> None:
+        self.parts, self.classes, self.fixed = parts, classes, None
         size = max(law.sample for law in _leaves(parts) if is_law(law))
+        law = parts, _pooled(classes)
 
         def types(rows: Any, latent: bool = False) -> PyTree:
             source = draws.threefry(_FIXED_KEY, (rows, jnp.zeros_like(rows)))
-            return jax.vmap(lambda source: _drawn(parts, source, latent))(source)
+            return jax.vmap(lambda source: _arrival(law, source, latent))(source)
 
         rows = np.arange(size, dtype=np.uint32)
         cells = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(types, rows)))
@@ -52,14 +60,31 @@ class Sample(AbstractPopulation):
             drawn = compiling.jit(types)(rows)
             self.fixed = Table(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), drawn))
             self.latent = (
-                _rows(parts, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
+                _rows(law, True, np.array(_FIXED_KEY), 0, size) if _is_mixed(parts) else None
             )
 
     def redrawn(self, seed: int, first: int, count: int) -> Self:
         """The same law, with these rows of the seed's endless sample in place of the fixed one."""
         key = draws.stream_keys(seed, _SCORING_STAGE)[draws.Stream.BUYERS]
-        latent = None if self.latent is None else _rows(self.parts, True, key, first, count)
-        return self.replace(fixed=Table(_rows(self.parts, False, key, first, count)), latent=latent)
+        return self._with_rows(key, first, count)
+
+    def _with_rows(self, key: np.ndarray, first: int, count: int) -> Self:
+        law = self.parts, _pooled(self.classes)
+        latent = None if self.latent is None else _rows(law, True, key, first, count)
+        return self.replace(fixed=Table(_rows(law, False, key, first, count)), latent=latent)
+
+    @property
+    def season_count(self) -> int:
+        return 1 if self.classes is None else self.classes.season_count
+
+    def season(self, index: int) -> Self:
+        if self.classes is None or self.season_count == 1:
+            return self
+        one = self.replace(classes=self.classes.season(index))
+        if is_traced(self):
+            return type(self)(one.parts, one.classes)
+        with jax.core.eval_context():
+            return one._with_rows(np.array(_FIXED_KEY), 0, len(self.fixed.weights))
 
     def table(self) -> Table:
         """The types over which expectations are taken."""
@@ -67,13 +92,13 @@ class Sample(AbstractPopulation):
 
     def slim(self) -> Self:
         """The population without what only evaluation needs."""
-        return self.replace(fixed=None, latent=None)
+        return self.replace(fixed=None, latent=None, classes=self.classes and self.classes.slim())
 
-    def locate(self, source: draws.Words, season: Any = 0) -> draws.Words:
-        return source
+    def locate(self, source: draws.Words, season: Any = 0) -> _Place:
+        return _located(self.classes, source, season)
 
-    def fetch(self, source: draws.Words) -> PyTree:
-        return _drawn(self.parts, source)
+    def fetch(self, place: _Place) -> PyTree:
+        return _drawn((self.parts, self.classes), place)
 
 
 def is_law(given: Any) -> bool:
@@ -84,9 +109,16 @@ def population_of(types: PyTree, weights: Any, seasons: Any = None) -> AbstractP
     """A sample if any part of `types` is a distribution, and otherwise a table."""
     if not any(map(is_law, _leaves(types))):
         return Table(types, weights, seasons)
+    if _has_classes(types):
+        return Sample(types, Table(types.mean, weights, seasons))
+    if any(map(_has_classes, _leaves(types))):
+        raise InputError("Logit classes are for UnitDemand buyers. Give one mean for each good.")
     if weights is not None or seasons is not None:
         name = "weights" if seasons is None else "seasons"
-        raise InputError(f"{name} are for a table of buyers, not a distribution. Leave them out.")
+        raise InputError(
+            f"{name} are for a table of buyers, not a distribution. Leave them out, or give Logit "
+            "a row of means for each class."
+        )
     return Sample(types)
 
 
@@ -94,12 +126,23 @@ def _leaves(parts: PyTree) -> list[Any]:
     return jax.tree.leaves(parts, is_leaf=is_law)
 
 
+def _has_classes(part: Any) -> bool:
+    return isinstance(part, Logit) and part.mean.ndim == 2
+
+
+def _pooled(classes: Table | None) -> Table | None:
+    """The classes as they arrive over all seasons together."""
+    if classes is None or classes.seasons is None:
+        return classes
+    return Table(classes.types, classes.weights)
+
+
 def _is_mixed(parts: PyTree) -> bool:
     return type(parts) is Logit and (is_traced(parts.root) or bool(parts.root.any()))
 
 
-def _rows(parts: PyTree, latent: bool, key: np.ndarray, first: int, count: int) -> PyTree:
-    form, arrays = split(parts)
+def _rows(law: _Law, latent: bool, key: np.ndarray, first: int, count: int) -> PyTree:
+    form, arrays = split(law)
     draw, arrays = _compiled(form, latent), jax.device_put(arrays)
     blocks = [draw(arrays, key, np.uint32(row)) for row in range(first, first + count, _BLOCK)]
     return jax.tree.map(lambda *each: np.concatenate(each, dtype=np.float64)[:count], *blocks)
@@ -109,12 +152,26 @@ def _rows(parts: PyTree, latent: bool, key: np.ndarray, first: int, count: int) 
 def _compiled(form: Form, latent: bool) -> Callable[..., PyTree]:
     def block(arrays: list[Any], key: Any, first: Any) -> PyTree:
         source = draws.words(key, first + jnp.arange(_BLOCK, dtype=jnp.uint32), jnp.uint32(0))
-        return jax.vmap(lambda source: _drawn(form.fill(arrays), source, latent))(source)
+        return jax.vmap(lambda source: _arrival(form.fill(arrays), source, latent))(source)
 
     return compiling.jit(block, jax.default_backend())
 
 
-def _drawn(parts: PyTree, source: draws.Words, latent: bool = False) -> PyTree:
+def _arrival(law: _Law, source: draws.Words, latent: bool) -> PyTree:
+    return _drawn(law, _located(law[1], source), latent)
+
+
+def _located(classes: Table | None, source: draws.Words, season: Any = 0) -> _Place:
+    if classes is None:
+        return source, None
+    # The parts use counters that end in 0, so her class is independent of her numbers.
+    return source, classes.locate(draws.threefry(source, (jnp.uint32(0), jnp.uint32(1))), season)
+
+
+def _drawn(law: _Law, place: _Place, latent: bool = False) -> PyTree:
+    (parts, classes), (source, row) = law, place
+    if classes is not None:
+        parts = parts.replace(mean=classes.fetch(row))
     leaves, structure = jax.tree.flatten(parts, is_leaf=is_law)
     for index, part in enumerate(leaves):
         own = draws.threefry(source, (jnp.uint32(index), jnp.uint32(0)))

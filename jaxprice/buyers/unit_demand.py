@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.abstract import AbstractBuyers
-from jaxprice.buyers.frames import unframed
+from jaxprice.buyers.distributions import Logit
+from jaxprice.buyers.frames import agreed, unframed
 from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
@@ -33,7 +34,8 @@ class UnitDemand(AbstractBuyers):
     Args:
         values: An array or a DataFrame with a row for each buyer type and a column for each good.
             NaN means that this buyer never takes this good. Or a distribution, such as `Logit`.
-        weights: How often each type arrives, in any unit. Equal by default.
+        weights: How often each type, or each class of `Logit`, arrives, in any unit.
+            Equal by default.
         seasons: In place of weights, a row of them for each of several equal stretches of rounds.
         ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
@@ -55,6 +57,8 @@ class UnitDemand(AbstractBuyers):
         self.indifferent = checks.choice("indifferent", indifferent, get_args(Indifferent))
         plain, self.goods, weights = unframed({"values": values}, weights)
         values = plain["values"]
+        if isinstance(values, Logit):
+            self.goods, weights = values.names, agreed("mean", values.weights, weights)
         self.population = population_of(
             values if is_law(values) else _checked(values), weights, seasons
         )

@@ -33,6 +33,7 @@ class LogitRows:
     """Classes of buyers, each with logit choices around its own row of means, in NumPy or JAX."""
 
     means: Float[np.ndarray, "rows goods"]
+    """With -inf for a good that the row never takes."""
     weights: Float[np.ndarray, " rows"]
     scale: Any
     exponentials: Float[np.ndarray, "rows goods+1"] | None = None
@@ -46,10 +47,14 @@ class LogitRows:
             return None
         if type(law := population.parts) is not Logit:
             return None
-        if population.latent is None:
-            return cls(law.mean[None], np.ones(1), law.scale)
-        means, exponentials = population.latent
-        return cls(means, market.buyers.weights, law.scale, exponentials)
+        if population.latent is not None:
+            (means, exponentials), weights = population.latent, market.buyers.weights
+        elif population.classes is not None:
+            means, exponentials, weights = law.mean, None, population.classes.weights
+        else:
+            means, exponentials, weights = law.mean[None], None, np.ones(1)
+        xp = namespace(means)
+        return cls(xp.where(xp.isnan(means), -np.inf, means), weights, law.scale, exponentials)
 
     @property
     def exact(self) -> bool:
@@ -87,13 +92,15 @@ class LogitRows:
             def run(utility: AnyArray) -> Any:
                 return race(utility, noise, eta / scale, points, paid)
 
-            lead = xp.where(offered, xp.where(offered, self.means - prices, 0) / scale, -np.inf)
+            open_to = offered & (self.means > -np.inf)
+            lead = xp.where(open_to, xp.where(open_to, self.means - prices, 0) / scale, -np.inf)
             luck, chances, premium = (
                 map(np.array, zip(*map(run, lead), strict=True))
                 if xp is np
                 else jax.vmap(run)(lead)
             )
-            return scale * luck + (chances * (self.means - cost)).sum(1), chances, scale * premium
+            gains = xp.where(open_to, self.means - cost, 0)
+            return scale * luck + (chances * gains).sum(1), chances, scale * premium
         shocks = xp.zeros_like(prices)
         if noise != "none" and (drawn := self.exponentials) is not None:
             shocks = eta * (
@@ -114,7 +121,8 @@ class LogitRows:
             utility, chances = rows.choices(scarcity.margins(margins))
             return self.weights @ utility, scarcity.use(self.weights @ chances)
 
-        if scarcity.shared:
+        in_classes = self.exact and len(self.means) > 1
+        if scarcity.shared or in_classes or np.isinf(self.means).any():
             margins = locate(dual, supply, dual(np.zeros_like(supply))[0] / supply)
         else:
             gains = self.weights @ rows.means[:, offered] / self.scale

@@ -172,7 +172,7 @@ def _for_logit(market: Market, scarcity: Scarcity, rows: LogitRows) -> Optimum:
     rents = rows.optimal_prices(market.cost, scarcity)
     utility, chances = rows.choices(market.cost + scarcity.margins(rents))
     priced = _priced(market, scarcity, rents, rows.weights @ chances)
-    gains = market.unit_buyers.values - priced["prices"]
+    gains = np.fmax(market.unit_buyers.values - priced["prices"], -np.inf)
     takes = (gains.argmax(1)[:, None] == np.arange(len(market.goods))) & (gains >= 0)
     return Optimum(
         **priced,

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -49,6 +50,10 @@ class MarketFile(Settings):
     bundles: Any = None
     resources: Annotated[
         dict[str, Any] | None, Field(description="a table with uses and supply")
+    ] = None
+    menu: Annotated[
+        str | Many[Many[float]] | Many[float] | None,
+        Field(description="a row of prices for each allowed vector, or the path of a table"),
     ] = None
 
 
@@ -105,9 +110,10 @@ class _Tabled(_Formats):
         """Numbers as they are, a path as its table, and a TOML table as a distribution."""
         given = getattr(self, key)
         if isinstance(given, dict):
-            return _built(_LAWS, given, path, f"buyers.{key}")
-        if not isinstance(given, str):
-            return given
+            return _built(_LAWS, given, path, f"buyers.{key}", read=self._table)
+        return self._table(given, path) if isinstance(given, str) else given
+
+    def _table(self, given: str, path: Path) -> Any:
         options = self.model_dump(include=set(ReadOptions.__dataclass_fields__))
         return read_values(beside(path.parent, given), ReadOptions(**options))
 
@@ -164,8 +170,11 @@ class _Plain(Settings):
 
     kind: str
 
-    def build(self, path: Path) -> Any:
-        return _CLASSES[self.kind](**self.model_dump(exclude={"kind"}, exclude_none=True))
+    def build(self, path: Path, read: Callable[[str, Path], Any] | None = None) -> Any:
+        arguments = self.model_dump(exclude={"kind"}, exclude_none=True)
+        if read is not None and isinstance(arguments["mean"], str):
+            arguments["mean"] = read(arguments["mean"], path)
+        return _CLASSES[self.kind](**arguments)
 
 
 class _Box(_Plain):
@@ -183,8 +192,7 @@ class _Ball(_Plain):
     radius: float | None = None
 
 
-class _Normal(_Plain):
-    mean: Annotated[Many[float], Field(description="a list with one number for each good")]
+class _Law(_Plain):
     sd: PerGood = None
     correlation: Annotated[
         float | Many[Many[float]] | None, Field(description="one number or a matrix")
@@ -192,7 +200,15 @@ class _Normal(_Plain):
     sample: int | None = None
 
 
-class _Logit(_Normal):
+class _Normal(_Law):
+    mean: Annotated[Many[float], Field(description="a list with one number for each good")]
+
+
+class _Logit(_Law):
+    mean: Annotated[
+        Many[float] | Many[Many[float]] | str,
+        Field(description="a list with one number for each good, a row for each class, or a path"),
+    ]
     scale: float | None = None
 
 
@@ -211,7 +227,8 @@ _LAWS = {"normal": _Normal, "log-normal": _Normal, "logit": _Logit}
 def read_market_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Market`. `options` replace keys of the buyers' table.
 
-    "resources" is a function of the goods' names, which a goods table may be yet to give.
+    "resources" is a function of the goods' names, which a goods table may be yet to give. So is a
+    "menu" that is in a table.
     """
     file = validated(MarketFile, read_toml(path), path)
     table = file.buyers | options if isinstance(file.buyers, dict) else file.buyers
@@ -219,8 +236,10 @@ def read_market_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     if file.bundles is not None:
         bundles = {"kind": "box"} | file.bundles if isinstance(file.bundles, dict) else None
         arguments["bundles"] = _built(_BUNDLES, bundles, path, "bundles")
+    others = ReadOptions(**{key: table[key] for key in FORMATS if key in table})
+    in_table = isinstance(file.menu, str)
+    arguments["menu"] = functools.partial(_menu, path, file.menu, others) if in_table else file.menu
     if file.resources is not None:
-        others = ReadOptions(**{key: table[key] for key in FORMATS if key in table})
         section = validated(_Resources, file.resources, path, "resources")
         arguments["resources"] = functools.partial(section.build, path, others)
     goods = beside(path.parent, file.goods) if isinstance(file.goods, str) else file.goods
@@ -233,14 +252,27 @@ def beside(folder: Path, given: str) -> Path:
     return folder / given.replace("\\", "/") if "\\" in given else path
 
 
-def _built(kinds: dict[str, Any], table: Any, path: Path, within: str) -> Any:
+def _built(kinds: dict[str, Any], table: Any, path: Path, within: str, **extra: Any) -> Any:
     if not isinstance(table, dict) or "kind" not in table:
         known = ", ".join(f'"{kind}"' for kind in kinds)
         raise InputError(f'{path}: [{within}] needs the key "kind", which is one of {known}.')
     model = kinds[checks.choice(f'{path}: "{within}.kind"', table["kind"], kinds)]
     settings = validated(model, table, path, within)
     with _within(path):
-        return settings.build(path)
+        return settings.build(path, **extra)
+
+
+def _menu(path: Path, given: Any, others: ReadOptions, goods: Sequence[str] | None) -> Any:
+    """An empty cell is a good that is off the shelf."""
+    read = functools.partial(
+        matrices.read_matrix,
+        beside(path.parent, given),
+        noun="price vector",
+        goods=goods or (),
+        blank=math.inf,
+    )
+    with _within(path):
+        return matrices.menu_from(read_beside(read, others), goods)
 
 
 def _matrix(

@@ -115,13 +115,13 @@ def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[s
             "The market has no cost. Give --cost (cost= in Python or in a market file), "
             "or --goods with a table of good, cost and supply."
         )
+    terms = (settled.get(key) for key in ("cost", "supply"))
+    named = (list(each.keys()) for each in terms if each is not None and checks.is_named(each))
+    goods = settled.get("goods") or buyers.goods or next(named, None)
     if resources:
-        terms = (settled.get(key) for key in ("cost", "supply"))
-        named = next(
-            (list(each.keys()) for each in terms if each is not None and checks.is_named(each)),
-            None,
-        )
-        settled["resources"] = resources(settled.get("goods") or buyers.goods or named)
+        settled["resources"] = resources(goods)
+    if callable(settled.get("menu")):
+        settled["menu"] = settled["menu"](goods)
     return Market(**settled)
 
 

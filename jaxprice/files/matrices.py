@@ -31,9 +31,9 @@ class Matrix:
 
 
 def read_matrix(
-    source: Source, options: ReadOptions, noun: str, goods: Sequence[str] = ()
+    source: Source, options: ReadOptions, noun: str, goods: Sequence[str] = (), blank: float = 0.0
 ) -> Matrix:
-    """Amounts of 0 or more, with a row for each `noun`. A blank cell is 0."""
+    """Amounts of 0 or more, with a row for each `noun`. An empty cell counts as `blank`."""
     table = read_table(source, replace(options, keep_empty_rows=False))
     known = set(map(fold, goods))
     labels = _label_columns(table, known)
@@ -47,7 +47,8 @@ def read_matrix(
     if not used:
         raise InputError(f"{table.source} holds no numbers. Give a row of them for each {noun}.")
     rows = row_names(table, labels[0], noun) if labels else None
-    numbers = np.nan_to_num(table.numbers(used, mend="Write a number, or leave it blank for 0."))
+    numbers = table.numbers(used, mend=f"Write a number, or leave it blank for {blank:g}.")
+    numbers = np.where(np.isnan(numbers), blank, np.nan_to_num(numbers))
     for column, amounts in zip(used, numbers.T, strict=True):
         table.reject(amounts < 0, column, "is negative. Give 0 or more.")
     if rows and is_summary_name(rows[-1]) and np.allclose(numbers[-1], numbers[:-1].sum(0)):
@@ -93,6 +94,15 @@ def resources_from(
             )
     named = checks.names(columns, len(columns)) if columns else None
     return Resources(numbers, supply, names).replace(goods=named)
+
+
+def menu_from(menu: Matrix, goods: Sequence[str] | None) -> Float[np.ndarray, "vectors goods"]:
+    """A table of price vectors, with its columns in the order of the goods if both have names."""
+    if not (menu.columns and goods):
+        return menu.numbers
+    match_names(menu.columns, goods, wanted_in=menu.source, found_in="the goods")
+    order = match_names(goods, menu.columns, wanted_in="the goods", found_in=menu.source)
+    return menu.numbers[:, order]
 
 
 def _label_columns(table: Table, goods: set[str]) -> list[int]:
