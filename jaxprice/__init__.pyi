@@ -51,6 +51,7 @@ from .sellers.menu.thompson import ThompsonSampling as ThompsonSampling
 from .sellers.owel.owel import BunToPrice as BunToPrice
 from .sellers.owel.owel import OWel as OWel
 from .sellers.owel.schedule import Schedule as Schedule
+from .sellers.profit_ascent.seller import ProfitAscent as ProfitAscent
 from .sellers.protocol import Observation as Observation
 from .sellers.protocol import Offer as Offer
 from .sellers.protocol import Plan as Plan

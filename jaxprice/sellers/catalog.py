@@ -22,12 +22,14 @@ from jaxprice.sellers.menu.primal_dual_bwk import PrimalDualBwK
 from jaxprice.sellers.menu.thompson import ThompsonSampling
 from jaxprice.sellers.owel.owel import BunToPrice, OWel
 from jaxprice.sellers.owel.schedule import Schedule
+from jaxprice.sellers.profit_ascent.seller import ProfitAscent
 
 SELLERS: dict[str, type[AbstractSeller]] = {
     "dual-descent": DualDescent,
     "owel": OWel,
     "at-cost": AtCost,
     "bid-prices": BidPrices,
+    "profit-ascent": ProfitAscent,
     "thompson": ThompsonSampling,
     "explore-then-solve": ExploreThenSolve,
     "knapsack-ucb": KnapsackUCB,

@@ -18,6 +18,7 @@ BUILT_IN = {
     "owel": jp.OWel(restarts=2),
     "bun-to-price": jp.BunToPrice(restarts=2),
     "commit": jp.LearnThenCommit(jp.DualDescent(), 200),
+    "profit-ascent": jp.ProfitAscent(),
     "at-cost": jp.AtCost(),
     "fixed": jp.FixedPolicy([4.0, 5.0, 6.0]),
 }
