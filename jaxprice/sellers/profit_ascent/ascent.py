@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxprice.core.record import Record
 from jaxprice.core.terms import Terms
+from jaxprice.sellers.profit_ascent.opening import headroom
 from jaxprice.sellers.profit_ascent.rents import Rents
 from jaxprice.sellers.subgradient.kesten import Clock
 from jaxprice.sellers.subgradient.rule import TINY
@@ -36,6 +37,8 @@ LONG_WAIT = 6
 """The usual waits for a sale after which all margins count as too high."""
 LEAST_MARGIN = 1e-4
 """Of the mean margin. A good that does not sell even there is not wanted."""
+PAST_CEILING = 1e3
+"""How far a margin may pass a ceiling that is only a scale. Some demand never falls."""
 PRIOR = 1e-3
 """The share of demand that is spread over all goods, so that each limit has a scale."""
 
@@ -181,9 +184,9 @@ class Ascent(Record):
         most = MOST_MOVE * jnp.sqrt(squared_tilt)
         lift = (LEVEL_GAIN * level_slope / level_clock.ticks**LEVEL_DECAY).clip(-most, most)
         move = (GAIN * slope / (clock.ticks + CAUTION[stocked]) ** DECAY).clip(-most, most)
-        return self.replace(
-            margins=self.margins * jnp.exp(lift + move), clock=clock, level_clock=level_clock
-        )
+        highest = headroom(terms) * (1 if terms.is_ceiling else PAST_CEILING)
+        margins = jnp.minimum(self.margins * jnp.exp(lift + move), highest)
+        return self.replace(margins=margins, clock=clock, level_clock=level_clock)
 
     def _thawed(self, terms: Terms) -> Self:
         """Lower the margins of goods that do not sell."""

@@ -53,13 +53,11 @@ class Rents(Record):
     ) -> Self:
         """The prices after buyers `bought` this much, while the supply `allowed` that much."""
         capacity, squared = _in_typical_uses(terms), _in_typical_uses(terms, power=2)
-        use = jnp.maximum(capacity.use(demand), TINY)
-        per_unit, per_sale = (
-            jnp.maximum(squared.use(each) / use, TINY) for each in (demand, demand * size)
-        )
-        scale = capacity.use(demand * (margins + RENT_SHARE * self.owed(terms))) / use / per_unit
-        expected = jnp.where(use > TINY, allowed / terms.capacity.typical / per_sale, 0)
-        surplus = capacity.use(bought) / per_sale - expected
+        worth = capacity.use(demand * (margins + RENT_SHARE * self.owed(terms)))
+        scale = _ratio(worth, squared.use(demand))
+        per_sale = _ratio(squared.use(demand * size), capacity.use(demand))
+        expected = _ratio(allowed / terms.capacity.typical, per_sale)
+        surplus = _ratio(capacity.use(bought), per_sale) - expected
         # Unsold supply of a free limit is no error.
         missed = jnp.where(self.prices > 0, surplus, 0)
         clock = self.clock.advance(expected, missed, expected)
@@ -86,6 +84,11 @@ def servable(
     if terms.resources is None:
         return share
     return jnp.minimum(share, jnp.where(terms.resources.uses > 0, shared[:, None], 1).min(0))
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    """0 for a limit that nothing has used."""
+    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)
 
 
 def _in_typical_uses(terms: Terms, power: int = 1) -> Capacity:

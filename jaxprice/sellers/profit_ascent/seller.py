@@ -35,7 +35,7 @@ FIRST_STEP = 0.8
 SEARCH_WORTH = 0.02
 """The share of the search's buyers that the ascent counts as its own, so as to start gently."""
 TILT, WIDEST = 0.5, 0.35
-"""The tilt is TILT / t^(1/8) after t buyers, or TILT / t^(1/4) on a stock, where it costs profit."""
+"""The tilt is TILT / t^(1/8) after t buyers, or TILT / t^(1/4) on a stock, where it costs."""
 FINISH_TILTS = 1.5
 """The last race spans this many tilts on each side. The ascent may end one tilt from a cliff."""
 HURDLE = {False: 1.0, True: 2.5}
