@@ -14,7 +14,7 @@ from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Noise
 from jaxprice.core.record import AnyArray
 from jaxprice.core.tracing import namespace
-from jaxprice.evaluation.dual_solver import Vector, descend, locate, miss, polish
+from jaxprice.evaluation.dual_solver import Dual, Vector, descend, locate, miss, polish
 from jaxprice.evaluation.race import TAIL, race
 from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import softmax
@@ -127,19 +127,25 @@ class LogitRows:
         else:
             gains = self.weights @ rows.means[:, offered] / self.scale
             margins = self.scale * _rationing(gains, supply)
-        units = self.scale * np.sqrt(supply.max() / supply)
-        for _ in range(_ATTEMPTS):
-            demand = dual(margins)[1]
-            if miss(margins, demand, supply) <= _MISS:
-                return margins
-            for _ in range(LOG_STEPS):
-                ratio = np.maximum(dual(margins)[1] / supply, np.exp(-TAIL))
-                margins = np.maximum(margins + self.scale / scarcity.overlap * np.log(ratio), 0)
-            margins = polish(dual, supply, descend(dual, supply, margins, units), units)
-        raise ConvergenceError(
-            "The optimum of these logit buyers did not converge. If their scale is tiny beside "
-            "the spread of their means, use Normal in place of Logit."
-        )
+        return cleared(dual, scarcity, margins, self.scale)
+
+
+def cleared(dual: Dual, scarcity: Scarcity, margins: Vector, scale: float) -> Vector:
+    """From rough prices of the limits, those at which logit demand meets the supply."""
+    supply = scarcity.supply
+    units = scale * np.sqrt(supply.max() / supply)
+    for _ in range(_ATTEMPTS):
+        demand = dual(margins)[1]
+        if miss(margins, demand, supply) <= _MISS:
+            return margins
+        for _ in range(LOG_STEPS):
+            ratio = np.maximum(dual(margins)[1] / supply, np.exp(-TAIL))
+            margins = np.maximum(margins + scale / scarcity.overlap * np.log(ratio), 0)
+        margins = polish(dual, supply, descend(dual, supply, margins, units), units)
+    raise ConvergenceError(
+        "The optimum of these logit buyers did not converge. If their scale is tiny beside "
+        "the spread of their means, use Normal in place of Logit."
+    )
 
 
 def _rationing(gains: Vector, supply: Vector) -> Vector:

@@ -1,11 +1,17 @@
 """The best lottery over some price vectors: the linear program of a menu."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError
+from jaxprice.core.lottery import Lottery
+from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective
+from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.evaluation.packing import TIGHT
 from jaxprice.evaluation.scarcity import ByLimit, Scarcity
 
@@ -16,21 +22,75 @@ class Mix(NamedTuple):
     rents: ByLimit
 
 
+class Solution(NamedTuple):
+    vectors: Float[np.ndarray, "vectors goods"]
+    chances: Float[np.ndarray, " vectors"]
+    seasons: Int[np.ndarray, " vectors"]
+    """The season in which each vector is posted."""
+    rents: ByLimit
+    gap: float | None
+    """How far the optimum may lie above, or None if nothing is proven."""
+
+    def policy(self, season: int, as_lottery: bool) -> Policy:
+        """What is posted in one season: plain prices if they will do, unless told otherwise."""
+        vectors, chances = (part[self.seasons == season] for part in (self.vectors, self.chances))
+        if not len(vectors):
+            return Policy(np.full(self.vectors.shape[1], np.inf))
+        sure = len(vectors) == 1 and chances[0] == 1
+        return Policy(vectors[0]) if sure and not as_lottery else Lottery(vectors, chances)
+
+    def pooled(self, policies: Sequence[Policy]) -> Policy:
+        """One policy that posts each vector as often as the seasons' policies do together."""
+        if len(policies) == 1 or not len(self.vectors):
+            return policies[0]
+        vectors, firsts, which = np.unique(self.vectors, True, True, axis=0)
+        chances, order = np.bincount(which.ravel(), self.chances), firsts.argsort()
+        return Lottery(vectors[order], chances[order] / len(policies))
+
+
+def best_on_menu(
+    seasons: Sequence[Market],
+    menu: Float[np.ndarray, "vectors goods"],
+    scarcity: Scarcity,
+    objective: Objective,
+) -> Solution:
+    """The best lottery over the menu for each of these seasons of one market."""
+    each = [evaluate(season, menu) for season in seasons]
+    reward, demand = (
+        np.concatenate([getattr(figures, name) for figures in each])
+        for name in (objective, "demand")
+    )
+    which = np.arange(len(seasons)).repeat(len(menu))
+    chances, rents = best_mix(reward, demand, scarcity, which)
+    vectors = np.tile(np.where(scarcity.offered[None], menu, np.inf), (len(seasons), 1))
+    return Solution(vectors, chances, which, rents, 0.0)
+
+
 def best_mix(
     reward: Float[np.ndarray, " vectors"],
     demand: Float[np.ndarray, "vectors goods"],
     scarcity: Scarcity,
+    seasons: Int[np.ndarray, " vectors"],
 ) -> Mix:
-    """Maximize the mean reward, with the mean use within every limit."""
+    """Maximize the mean reward, with the mean use within every limit.
+
+    Each vector belongs to one of some equally long seasons, and each season has its own lottery.
+    """
+    from scipy import sparse
     from scipy.optimize import linprog
 
     if (unit := reward.max()) <= 0:
         return Mix(np.zeros_like(reward), np.zeros_like(scarcity.supply))
     # Each row is counted in its own supply, since the solver's tolerances are absolute.
-    rows = np.vstack([(scarcity.use(demand) / scarcity.supply).T, np.ones(len(reward))])
-    found = linprog(-reward / unit, rows, np.ones(len(rows)), method="highs-ds", options=TIGHT)
+    count, each = seasons.max() + 1, np.arange(len(reward))
+    uses = sparse.csr_array((scarcity.use(demand) / scarcity.supply).T / count)
+    rows = sparse.vstack([uses, sparse.csr_array((np.ones(len(each)), (seasons, each)))])
+    ones = np.ones(rows.shape[0])
+    found = linprog(-reward / unit, rows, ones, method="highs-ds", options=TIGHT)
     if not found.success:
-        raise ConvergenceError(f"The menu's linear program was not solved: {found.message}")
+        raise ConvergenceError(
+            f"The linear program over price vectors was not solved: {found.message}"
+        )
     chances = np.maximum(found.x, 0)
-    rents = np.maximum(-found.ineqlin.marginals[:-1], 0) * unit / scarcity.supply
+    rents = np.maximum(-found.ineqlin.marginals[:-count], 0) * unit / (count * scarcity.supply)
     return Mix(chances / max((rows @ chances).max(), 1), rents)

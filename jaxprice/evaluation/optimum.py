@@ -1,5 +1,6 @@
-"""The best welfare that any lottery over allocations reaches within the supply."""
+"""The best welfare, or the best profit, that a seller can expect within the supply."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.buyers.oracle import Oracle
 from jaxprice.core import checks
+from jaxprice.core.errors import InputError
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.terms import OBJECTIVES, Objective, Terms
@@ -16,16 +18,17 @@ from jaxprice.core.tracing import require_concrete
 from jaxprice.evaluation import convex
 from jaxprice.evaluation.evaluate import evaluate
 from jaxprice.evaluation.logit import LogitRows
-from jaxprice.evaluation.mixing import best_mix
+from jaxprice.evaluation.mixing import best_on_menu
 from jaxprice.evaluation.packing import pack
-from jaxprice.evaluation.profit import degree_of, require_no_cap_binds
+from jaxprice.evaluation.profit.homogeneous import degree_of, require_no_cap_binds
+from jaxprice.evaluation.profit.solve import best_profit
 from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.smoothed import smoothed_margins
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Optimum:
-    """The exact optimum of a market, per arriving buyer."""
+    """The optimum of a market, per arriving buyer."""
 
     goods: tuple[str, ...]
     welfare: Any
@@ -39,7 +42,7 @@ class Optimum:
     """The expected bundle of each buyer type. For a distribution, of each in its fixed sample.
     None where the optimum is a choice of prices and not of bundles."""
     duality_gap: float
-    """The true optimum is at most this far above the one found."""
+    """The true optimum is at most this far above the one found. Loose unless `proven`."""
     standard_error: float
     """Of `welfare`, when it comes from a sample of buyers. Otherwise 0."""
     resources: tuple[str, ...] = ()
@@ -56,6 +59,8 @@ class Optimum:
     """The same for every limit, the goods' own supplies first."""
     lottery: Lottery | None = None
     """Where the optimum mixes price vectors, or closes part of the time. `prices` is its mean."""
+    season_policies: tuple[Policy, ...] | None = dataclasses.field(default=None, repr=False)
+    """Where the optimum posts other prices in each season. `policy` is then only their blend."""
 
     @property
     def policy(self) -> Policy:
@@ -67,22 +72,25 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     """Solve the market with full knowledge of the buyers.
 
     Posting these prices to unit-demand buyers can oversell badly, because they leave buyers tied.
-    `smoothed_optimum` gives a policy that does not. With seasons, this is the optimum for their
-    mean, which bounds what any seller makes of one stock.
+    `smoothed_optimum` gives a policy that does not. With seasons, this bounds what any seller
+    makes of one stock over all of them.
 
     Args:
-        objective: `"profit"` needs divisible goods, valuations homogeneous of one degree, and no
-            buyer at a cap.
+        objective: `"welfare"` or `"profit"`. The best profit is often only the best that a search
+            found, and then `proven` is False.
     """
     require_market(market)
     require_concrete("optimum", "expected", market)
     checks.choice("objective", objective, OBJECTIVES)
-    if market.menu is not None:
-        return _on_menu(market, market.menu, objective)
-    if objective == "profit":
-        return _for_homogeneous(market)
-    market.require_limits()
-    return best_welfare(market)
+    if objective == "welfare":
+        if market.menu is None:
+            market.require_limits()
+            return best_welfare(market)
+        market.require_welfare()
+    elif market.menu is None:
+        with contextlib.suppress(InputError):  # It says why the reduction does not hold.
+            return _for_homogeneous(market)
+    return _by_prices(market, objective)
 
 
 def best_welfare(market: Market, near: Optimum | None = None) -> Optimum:
@@ -183,24 +191,45 @@ def _for_logit(market: Market, scarcity: Scarcity, rows: LogitRows) -> Optimum:
     )
 
 
-def _on_menu(
-    market: Market, menu: Float[np.ndarray, "vectors goods"], objective: Objective
-) -> Optimum:
-    if objective == "welfare":
-        market.require_welfare()
-    each, scarcity = evaluate(market, menu), Scarcity(market.terms)
-    chances, rents = best_mix(getattr(each, objective), each.demand, scarcity)
-    lottery = Lottery(np.where(scarcity.offered[None], menu, np.inf), chances)
-    found = evaluate(market, lottery)
-    figures = {"prices": lottery.mean_prices, "profit": float(found.profit or 0)}
-    return Optimum(
-        **_priced(market, scarcity, rents, found.demand) | figures,
-        welfare=found.welfare and float(found.welfare),
-        allocation=None,
-        duality_gap=0.0,
-        standard_error=float(found.standard_error),
-        lottery=lottery,
+def _by_prices(market: Market, objective: Objective) -> Optimum:
+    """The optimum over what is posted, where no program over allocations gives it."""
+    scarcity = Scarcity(market.terms)
+    seasons = [market.season(index) for index in range(market.seasons)]
+    if market.menu is None:
+        found = best_profit(seasons, scarcity)
+    else:
+        found = best_on_menu(seasons, market.menu, scarcity, objective)
+    policies = [found.policy(index, market.menu is not None) for index in range(len(seasons))]
+    each = [evaluate(*pair) for pair in zip(seasons, policies, strict=True)]
+
+    def mean(name: str) -> Any:
+        return np.mean([getattr(figures, name) for figures in each], axis=0)
+
+    policy, profit = found.pooled(policies), float(mean("profit"))
+    lottery = policy if isinstance(policy, Lottery) else None
+    figures = {"prices": lottery.mean_prices if lottery else policy.prices, "profit": profit}
+    gap = (
+        _profit_ceiling(market, scarcity, found.rents) - profit if found.gap is None else found.gap
     )
+    return Optimum(
+        **_priced(market, scarcity, found.rents, mean("demand")) | figures,
+        welfare=float(mean("welfare")) if market.buyers.has_values else None,
+        allocation=None,
+        duality_gap=max(float(gap), 0.0),
+        standard_error=float(mean("standard_error")),
+        proven=found.gap is not None,
+        lottery=lottery,
+        season_policies=tuple(policies) if len(seasons) > 1 else None,
+    )
+
+
+def _profit_ceiling(market: Market, scarcity: Scarcity, rents: Float[np.ndarray, " live"]) -> float:
+    """A loose bound that needs no search: nobody pays more than a good is worth to her."""
+    if not market.buyers.has_values:
+        return float(market.terms.max_value - market.cost.min())
+    weights = (LogitRows.of(market) or market.buyers).weights
+    surplus = weights @ utilities(market, market.cost + scarcity.margins(rents))
+    return float(surplus + rents @ scarcity.supply)
 
 
 def welfare_terms(market: Market) -> Terms:

@@ -31,7 +31,7 @@ from jaxprice.evaluation.evaluate import (
 from jaxprice.evaluation.intervals import TAIL, Margin
 from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Optimum, optimum, utilities
-from jaxprice.evaluation.profit import degree_of
+from jaxprice.evaluation.profit.homogeneous import degree_of
 from jaxprice.evaluation.scarcity import Scarcity
 from jaxprice.evaluation.shares import REACH
 
@@ -110,13 +110,8 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
     rough = optimum(market, objective=objective)
     if is_exact(market):
         return Best(rough, np.full(_BATCHES, getattr(rough, objective)))
-    if rough.allocation is None:  # No dual bounds it, so its policy is scored like any other.
-        batches = score(market, rough.policy, size, seed).batches[objective]
-        scored = {
-            objective: float(batches.mean()),
-            "standard_error": float(_standard_error(batches)),
-        }
-        return Best(dataclasses.replace(rough, **scored), batches, 0.0, size)  # type: ignore[arg-type]
+    if rough.allocation is None:
+        return _best_posted(market, rough, size, seed, objective)
     degree = degree_of(market) if objective == "profit" else 1.0
     scarcity, fixed = Scarcity(market.terms), len(market.buyers.weights)
     fitted = min(size, _PILOT * fixed if market.terms.unit_demand else fixed)
@@ -140,6 +135,41 @@ def best_of(market: Market, size: int, seed: int, objective: Objective = "welfar
     }
     bias = 2 * lost * fixed / (fixed + fitted)
     return Best(dataclasses.replace(found, **refined), batches, bias, size)
+
+
+def _best_posted(
+    market: Market, rough: Optimum, size: int, seed: int, objective: Objective
+) -> Best:
+    """An optimum that is a policy, scored on fresh buyers.
+
+    They would use a little more or less than the supply, so the limits are charged at their prices.
+    That leaves the error of the policy itself, which is of second order.
+    """
+    scarcity, fixed = Scarcity(market.terms), len(market.buyers.weights)
+
+    def charged(part: Market, best: Optimum) -> tuple[Market, float]:
+        rents = scarcity.in_typical_uses(best.limit_prices)
+        terms = part.terms.replace(cost=part.cost + scarcity.rent(rents))
+        return part.replace(terms=terms), rents @ scarcity.supply
+
+    net, rent = charged(market, rough)
+    policies = rough.season_policies or (rough.policy,)
+    each = -(-size // (len(policies) * _BATCHES)) * _BATCHES
+    scores = (score(net.season(k), policy, each, seed) for k, policy in enumerate(policies))
+    batches = rent + np.mean([found.batches[objective] for found in scores], axis=0)
+    bias = 0.0
+    if len(policies) == 1:  # Sampled seasons are mixed logit, whose smooth fit loses little.
+        # On a second sample, its own optimum leads by what ours loses, and by its luck.
+        pilot = _drawn(market, seed, 0, fixed)
+        rival = optimum(pilot, objective=objective)
+        for part in (charged(pilot, best)[0] for best in (rough, rival)):
+            ours, theirs = (getattr(evaluate(part, x.policy), objective) for x in (rough, rival))
+            bias += abs(float(theirs - ours))
+    scored: dict[str, Any] = {
+        objective: float(batches.mean()),
+        "standard_error": float(_standard_error(batches)),
+    }
+    return Best(dataclasses.replace(rough, **scored), batches, bias, size)
 
 
 def score(market: Market, policy: Any, size: int, seed: int) -> Score:

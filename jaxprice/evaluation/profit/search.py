@@ -1,0 +1,93 @@
+"""What every search for the best prices offers, and the many starts that they share."""
+
+import abc
+
+import numpy as np
+from jaxtyping import Float
+
+Prices = Float[np.ndarray, " goods"]
+"""Infinite for a good that is off the shelf. A cost is infinite for one that must be."""
+
+HAIR = 2.0**-21  # Of a price: four to eight of float32's steps.
+GAIN = 1e-9  # A share of the profit that is not worth another pass.
+BUDGET = 1e6  # The `work` of one stage of a search: about a second. It is counted, never timed.
+_STARTS = (3, 32)  # The fewest and the most, whatever the budget.
+_LEVELS = np.geomspace(1e-3, 1, 24)  # Common prices and margins, as shares of the highest.
+_OPENINGS = (0.5, 0.25, 0.8)  # Each good's margin, as a share of its own highest.
+_KICKS = (0.15, 0.4, 0.8)  # The spread of the logarithm of a margin when the best is shaken.
+
+
+class Search(abc.ABC):
+    """One population's demand, and a way to climb its profit at any costs."""
+
+    ceiling: Prices
+    """Prices above which there is little to look for."""
+    work: float
+    """Of one `climb`, in units of about a microsecond."""
+    exact = False
+    """Whether `explore` finds the best prices of all."""
+    shortfall = 0.0
+    """The most profit that an exact search gives up to keep its prices clear of ties."""
+    smooth = False
+    """Whether demand has `slopes` worth following."""
+
+    @abc.abstractmethod
+    def demand(self, prices: Prices) -> Float[np.ndarray, " goods"]:
+        """The mean purchase, or NaN where there is none."""
+
+    @abc.abstractmethod
+    def climb(self, cost: Prices, start: Prices) -> Prices:
+        """Prices that no small change improves."""
+
+    def slopes(self, prices: Prices) -> Float[np.ndarray, "goods goods"]:
+        """How the demand for each good, in rows, moves with each price."""
+        raise NotImplementedError
+
+    def allowed(self, cost: Prices, prices: Float[np.ndarray, "*batch goods"]) -> np.ndarray:
+        """The nearest prices that may be posted."""
+        return np.maximum(prices, 0)
+
+    def steadied(self, cost: Prices, prices: Prices) -> Prices:
+        """Prices moved back from any cliff over which rounding to float32 could push them."""
+        return prices
+
+    def profit(self, cost: Prices, prices: Prices) -> float:
+        return float(earnings(cost, prices, self.demand(prices)))
+
+    def explore(self, cost: Prices, budget: float) -> list[Prices]:
+        """Climb from prices of several shapes, and then from shaken copies of the best so far."""
+        room = np.where(cost < self.ceiling, self.ceiling - cost, 0)
+        common = [
+            max(family, key=lambda prices: self.profit(cost, prices))
+            for family in (
+                cost + _LEVELS[:, None] * room.max(),
+                np.maximum(_LEVELS[:, None] * self.ceiling.max(), cost),
+            )
+        ]
+        openings = [*common, *(cost + share * room for share in _OPENINGS)]
+        random, found, profits = np.random.default_rng(0), list[Prices](), list[float]()
+        for turn in range(int(np.clip(budget / self.work, *_STARTS))):
+            if turn < len(openings):
+                start = openings[turn]
+            else:
+                best = found[int(np.argmax(profits))]
+                margins = np.where(np.isfinite(best), np.abs(over(cost, best)), room / 2)
+                spread = _KICKS[turn % len(_KICKS)]
+                start = cost + margins * random.lognormal(0, spread, len(cost))
+            found.append(self.climb(cost, start))
+            profits.append(self.profit(cost, found[-1]))
+        return found
+
+
+def over(cost: Prices, prices: Float[np.ndarray, "*batch goods"]) -> np.ndarray:
+    """The margins, with 0 for a good that is off the shelf."""
+    return np.subtract(prices, cost, out=np.zeros(prices.shape), where=np.isfinite(prices))
+
+
+def earnings(
+    cost: Prices,
+    prices: Float[np.ndarray, "*batch goods"],
+    demand: Float[np.ndarray, "*batch goods"],
+) -> Float[np.ndarray, "*batch"]:
+    """The profit, or -inf where demand is NaN."""
+    return np.fmax((over(cost, prices) * demand).sum(-1), -np.inf)

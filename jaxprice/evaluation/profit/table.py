@@ -1,0 +1,180 @@
+"""The best prices for a table of unit-demand values.
+
+The search lets a tied buyer take the good with the largest margin. No rule for ties gives the
+seller more, and under any rule she gets it by cutting the larger margins a hair more.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.evaluation.profit.search import GAIN, HAIR, Prices, Search, over
+from jaxprice.evaluation.shares import shares
+
+_FAVOUR = 1e-10  # Of a margin, added to utility: it breaks ties, and is far above their rounding.
+_SWEEPS = 30  # Passes over the goods. A climb seldom takes ten.
+_USUAL_SWEEPS, _WORK_PER_SORT, _WORK_PER_TYPE = 4, 50, 0.05  # Measured, for `Search.work`.
+_MOST_WORK = 1e5  # That trying every vertex may take.
+
+ByType = Float[np.ndarray, " types"]
+
+
+def table_search(buyers: UnitDemand) -> Search:
+    """The search that suits this table."""
+    wanted = (buyers.values[buyers.weights > 0] > 0).sum(1)
+    return _SingleMinded(buyers) if wanted.max() <= 1 else _Table(buyers)
+
+
+class _Table(Search):
+    """With the other prices fixed, the best price of one good takes one sort."""
+
+    def __init__(self, buyers: UnitDemand) -> None:
+        self._buyers, present = buyers, buyers.weights > 0
+        self._values = np.fmax(buyers.values[present], -np.inf)
+        self._weights, (types, goods) = buyers.weights[present], self._values.shape
+        self._columns = np.ascontiguousarray(self._values.T)
+        self.ceiling = self._values.max(0, initial=0)
+        sort = _WORK_PER_SORT + _WORK_PER_TYPE * types
+        self.work = _USUAL_SWEEPS * goods * sort
+        log_vertices = math.lgamma(goods + 1) + (goods - 1) * math.log(types)
+        self.exact = log_vertices <= math.log(_MOST_WORK / sort)
+        self.shortfall = HAIR * goods * self.ceiling.max()
+        self._ties_are_safe = _fits_float32(self._values)
+
+    def demand(self, prices: Prices) -> Float[np.ndarray, " goods"]:
+        each = np.ones(len(self._values))
+        size = prices.max(where=np.isfinite(prices), initial=0)
+        row, good, chance = shares(self._buyers, "none", self._values - prices, each, size * each)
+        return np.bincount(good, chance * self._weights[row], len(prices))
+
+    def climb(self, cost: Prices, start: Prices) -> Prices:
+        prices, last = np.where(start > cost, start, np.inf), -np.inf
+        for _ in range(_SWEEPS):
+            choice, utility = self._choices(cost, prices)
+            for good in np.flatnonzero(cost < self.ceiling):
+                prices[good], own = np.inf, np.flatnonzero(choice == good)
+                choice[own], utility[own] = self._choices(cost, prices, own)
+                prices[good] = self._best_price(good, cost, prices, choice, utility)
+                if prices[good] < np.inf:
+                    felt = prices[good] - _FAVOUR * (prices[good] - cost[good])
+                    offer = self._columns[good] - felt
+                    choice[offer > utility], utility = good, np.maximum(offer, utility)
+            prices = self._raised(prices, choice)
+            profit = self._weights @ np.append(over(cost, prices), 0)[choice]
+            if profit - last <= GAIN * profit:
+                break
+            last = profit
+        return self._posted(cost, prices)
+
+    def explore(self, cost: Prices, budget: float) -> list[Prices]:
+        """At the best prices, the goods can be ordered so that each leaves some buyer tied with
+        an earlier one, or with nothing. A small table allows trying every such order and buyer."""
+        if not self.exact:
+            return super().explore(cost, budget)
+        best = np.full(len(cost), np.inf)
+        most, partial = 0.0, {tuple(best)}
+        for later in reversed(range(len(cost))):
+            known, partial = sorted(partial), set()
+            for prices in map(np.array, known):
+                choice, utility = self._choices(cost, prices)
+                for good in np.flatnonzero(np.isinf(prices) & (cost < self.ceiling)):
+                    tried = prices.copy()
+                    tried[good] = self._best_price(good, cost, prices, choice, utility)
+                    margins = np.append(over(cost, tried), 0)
+                    if (profit := self._weights @ margins[self._choices(cost, tried)[0]]) > most:
+                        best, most = tried, profit
+                    if later:
+                        limits = self._columns[good] - self._surplus(prices, choice)
+                        before, after = prices[:good], prices[good + 1 :]
+                        partial |= {(*before, p, *after) for p in limits[limits > cost[good]]}
+        return [self._posted(cost, best)]
+
+    def _choices(
+        self, cost: Prices, prices: Prices, rows: np.ndarray | slice = slice(None)
+    ) -> tuple[Int[np.ndarray, " types"], ByType]:
+        """The good that each type takes, or -1, and her utility with the seller's favour."""
+        utility = self._values[rows] - (prices - _FAVOUR * over(cost, prices))
+        choice = utility.argmax(1)
+        best = utility[np.arange(len(choice)), choice]
+        return np.where(best > 0, choice, -1), np.maximum(best, 0)
+
+    def _surplus(self, prices: Prices, choice: np.ndarray) -> ByType:
+        rows, surplus = np.flatnonzero(choice >= 0), np.zeros(len(choice))
+        surplus[rows] = self._values[rows, choice[rows]] - prices[choice[rows]]
+        return surplus
+
+    def _best_price(
+        self, good: int, cost: Prices, prices: Prices, choice: np.ndarray, utility: ByType
+    ) -> float:
+        """For a good that is off the shelf, given what the buyers take without it."""
+        limits = self._columns[good] - utility
+        rows = np.flatnonzero(limits > cost[good])
+        if not rows.size:
+            return np.inf
+        rows = rows[np.argsort(-limits[rows])]
+        weights, lost = self._weights[rows], np.append(over(cost, prices), 0)[choice[rows]]
+        margins = limits[rows] + _FAVOUR * lost - cost[good]
+        gains = margins * weights.cumsum() - (weights * lost).cumsum()
+        if gains[at := gains.argmax()] <= 0:
+            return np.inf
+        values, other = self._values[rows[at]], choice[rows[at]]
+        return values[good] - (values[other] - prices[other] if other >= 0 else 0)
+
+    def _raised(self, prices: Prices, choice: np.ndarray) -> Prices:
+        """The highest prices at which everyone keeps her good: shortest paths, by Bellman-Ford."""
+        rows, raised = np.flatnonzero(choice >= 0), np.full(len(prices), np.inf)
+        if not rows.size:
+            return raised
+        rows = rows[np.argsort(choice[rows], kind="stable")]
+        sold, firsts = np.unique(choice[rows], return_index=True)
+        own = self._values[rows, choice[rows]]
+        leads = np.minimum.reduceat(own[:, None] - self._values[rows][:, sold], firsts)
+        highest = np.minimum.reduceat(own, firsts)
+        for _ in sold:
+            highest, last = (highest + leads).min(1), highest
+            if np.array_equal(highest, last):
+                break
+        raised[sold] = highest
+        return raised
+
+    def _posted(self, cost: Prices, prices: Prices) -> Prices:
+        """Prices at which real buyers, in float32 too, choose as the search supposed."""
+        order = np.flatnonzero(np.isfinite(prices))
+        order, cut = order[np.argsort(over(cost, prices)[order], kind="stable")], prices.copy()
+        cut[order] -= HAIR * np.maximum.accumulate(prices[order]).cumsum()
+        cut = np.maximum(cut, 0)
+        exact = self._ties_are_safe and _fits_float32(prices)
+        return prices if exact and np.array_equal(self.demand(prices), self.demand(cut)) else cut
+
+
+class _SingleMinded(_Table):
+    """Nobody wants more than one good, so each good is priced alone, and exactly."""
+
+    def __init__(self, buyers: UnitDemand) -> None:
+        super().__init__(buyers)
+        rows, goods = np.nonzero(self._values > 0)
+        order = np.lexsort((-self._values[rows, goods], goods))
+        rows, self._goods = rows[order], goods[order]
+        self._limits = self._values[rows, self._goods]
+        total = np.append(0, self._weights[rows].cumsum())
+        self._sold = total[1:] - total[np.searchsorted(self._goods, self._goods)]
+        self.shortfall = HAIR * self.ceiling.max()
+        self.exact, self.work = True, 4 * _WORK_PER_SORT + _WORK_PER_TYPE * len(rows)
+
+    def climb(self, cost: Prices, start: Prices) -> Prices:
+        gains = np.maximum(self._limits - cost[self._goods], 0) * self._sold
+        most, prices = np.zeros(len(cost)), np.full(len(cost), np.inf)
+        np.maximum.at(most, self._goods, gains)
+        best = (gains > 0) & (gains == most[self._goods])
+        np.minimum.at(prices, self._goods[best], self._limits[best])
+        exact = self._buyers.indifferent == "buys" and _fits_float32(prices)
+        return prices if exact else prices * (1 - HAIR)
+
+    def explore(self, cost: Prices, budget: float) -> list[Prices]:
+        return [self.climb(cost, cost)]
+
+
+def _fits_float32(numbers: np.ndarray) -> bool:
+    return np.array_equal(numbers.astype(np.float32), numbers)
