@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from tests.stored.recipes import SHOPS, serve, swept
+from tests.stored.recipes import SHOPS, on_menu, serve, swept
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected-1.json").read_text())
@@ -82,6 +82,17 @@ def test_a_shop_of_format_2_keeps_its_prices_and_its_open_and_cancelled_quotes(n
     assert dict(shop.quote()) == pytest.approx(expected["quote"], rel=1e-5)
     shop.record(101, None)
     assert len(shop.log()) == 101
+
+
+def test_a_shop_of_format_2_on_a_menu_keeps_what_it_drew():
+    """It is `on_menu()` after `serve(shop, 100)` and one more quote."""
+    expected = json.loads((STORED / "shops-2" / "expected.json").read_text())["thompson"]
+    shop = jp.Shop.load(STORED / "shops-2" / "thompson.npz")
+    assert (shop.objective, shop.pending, shop.stock) == ("profit", (100,), expected["stock"])
+    np.testing.assert_array_equal(shop.terms.menu, on_menu().terms.menu)
+    shop.record(100, None)
+    np.testing.assert_allclose(shop.policy.chances, expected["chances"], atol=1e-5)
+    assert [dict(shop.quote()) for _ in range(8)] == expected["quotes"]
 
 
 def test_an_unfinished_sweep_of_format_2_keeps_its_runs_and_finishes(tmp_path):

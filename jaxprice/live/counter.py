@@ -13,15 +13,18 @@ from jaxtyping import Float, Int, PyTree, UInt32
 from jaxprice.core import compiling, draws
 from jaxprice.core.branching import select
 from jaxprice.core.errors import ConvergenceError
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy, require_noise_fits, shocks
 from jaxprice.core.record import Record
 from jaxprice.core.staging import Form, split
 from jaxprice.core.terms import Terms
 from jaxprice.engine.bound_seller import BoundSeller
 from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.baselines import FixedPolicy
 from jaxprice.sellers.protocol import Observation, Plan
 
 Keys = UInt32[Array, "streams 2"]
+_ROUNDING = 2.0**-22  # A price this close to a listed one is that price, rounded to float32.
 
 
 class Memory(Record):
@@ -42,16 +45,19 @@ class Counter:
             bound.noise,
         )
         require_noise_fits(self.noise, terms)
+        self._listed = _listed_prices(bound, terms)
         form, arrays = split((bound, draws.stream_keys(seed)))
         self._call = functools.partial(_compiled(form), jax.device_put(arrays))
         self.start: Memory = self._call(_start)
 
-    def offer(self, memory: Memory, number: int) -> tuple[Float[np.ndarray, " goods"], PyTree]:
-        """The noisy prices of quote `number`, before Convert, and the offer's tag."""
-        policy, noise, tag = self._call(_offer, memory, np.uint32(number % 2**32))
+    def offer(
+        self, memory: Memory, number: int
+    ) -> tuple[Float[np.ndarray, " goods"], PyTree, int | None]:
+        """The noisy prices of quote `number` before Convert, its tag, and its row of a lottery."""
+        policy, noise, tag, drawn = self._call(_offer, memory, np.uint32(number % 2**32))
         prices = np.asarray(policy.prices, np.float64) + np.asarray(noise) + self.origin
         _require_numbers(prices)
-        return prices, tag
+        return self._as_listed(prices), tag, None if drawn is None else int(drawn[0])
 
     def answer(self, memory: Memory, observation: Observation) -> Memory:
         """Learn from one purchase. After the planned rounds, nothing more is learned."""
@@ -62,7 +68,28 @@ class Counter:
             lambda leaf: np.asarray(leaf, np.float64), self._call(_recommend, memory)
         )
         _require_numbers(policy.prices)
-        return policy.above(self.origin)
+        if isinstance(policy, Lottery):
+            _require_numbers(policy.chances)
+            policy = policy.replace(chances=policy.chances / max(policy.chances.sum(), 1))
+        return policy.replace(prices=self._as_listed(policy.above(self.origin).prices))
+
+    def _as_listed(
+        self, prices: Float[np.ndarray, "*vectors goods"]
+    ) -> Float[np.ndarray, "*vectors goods"]:
+        """Give prices back the digits that float32 took, so that a buyer reads 29.9."""
+        if self._listed is None:
+            return prices
+        listed = np.where(np.isfinite(self._listed), self._listed, -np.inf)
+        nearest = listed[np.abs(prices[..., None, :] - listed).argmin(-2), range(listed.shape[1])]
+        reach = _ROUNDING * np.abs(prices - self.origin)
+        return np.where(np.abs(prices - nearest) < reach, nearest, prices)
+
+
+def _listed_prices(bound: BoundSeller, terms: Terms) -> Float[np.ndarray, "vectors goods"] | None:
+    """The prices that the user wrote out: a menu, or a fixed lottery."""
+    fixed = bound.seller.policy if isinstance(bound.seller, FixedPolicy) else None
+    listed = fixed.prices if terms.menu is None and isinstance(fixed, Lottery) else terms.menu
+    return None if listed is None else np.asarray(listed, np.float64)
 
 
 def _require_numbers(prices: Float[np.ndarray, " goods"]) -> None:
@@ -84,14 +111,17 @@ def _start(seller: BoundSeller, keys: Keys) -> Memory:
 
 def _offer(
     seller: BoundSeller, keys: Keys, memory: Memory, number: UInt32[Array, ""]
-) -> tuple[Policy, Float[Array, " goods"], PyTree]:
-    offer, advice = seller.offer(memory.state)[0], seller.recommend(memory.state)
+) -> tuple[Policy, Float[Array, " goods"], PyTree, Int[Array, "1"] | None]:
+    source = draws.words(keys[draws.Stream.NOISE], jnp.uint32(0), number)
+    luck = draws.uniform(source[0])[None]
+    (offer, drawn), advice = seller.offer(memory.state, luck), seller.recommend(memory.state)
+    if isinstance(advice, Lottery):
+        advice = jax.tree.map(lambda leaf: leaf[0], advice.pick(luck)[0])
     policy = jax.tree.map(lambda leaf: leaf[0], offer.policy)
     if advice.noise == policy.noise:
         policy = select(memory.done >= seller.plan.rounds, advice, policy)
-    source = draws.words(keys[draws.Stream.NOISE], jnp.uint32(0), number)
     own, outside = shocks(policy.noise, source, len(policy.prices))
-    return policy, policy.eta * (own - outside), offer.tag
+    return policy, policy.eta * (own - outside), offer.tag, drawn
 
 
 def _answer(seller: BoundSeller, keys: Keys, memory: Memory, observation: Observation) -> Memory:

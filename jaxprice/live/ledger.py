@@ -20,6 +20,8 @@ class Open(NamedTuple):
     prices: Float[np.ndarray, " goods"]
     shift: float
     tag: PyTree
+    drawn: int | None
+    """The row that was drawn, if the seller offered a lottery."""
 
 
 class Quotes(NamedTuple):

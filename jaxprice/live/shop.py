@@ -11,14 +11,15 @@ from jaxtyping import Float
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import OBJECTIVES, Objective, Terms
 from jaxprice.engine.job import make_plan
 from jaxprice.files.logs import PurchaseLog
 from jaxprice.live import storage
 from jaxprice.live.counter import Counter
 from jaxprice.live.ledger import Ledger, Open
+from jaxprice.sellers.abstract import name_of
 from jaxprice.sellers.baselines import FixedPolicy, as_seller
-from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.catalog import default_seller
 from jaxprice.sellers.protocol import Observation, Seller
 
 if TYPE_CHECKING:
@@ -26,7 +27,10 @@ if TYPE_CHECKING:
 
 
 class Quote(Mapping[str, float]):
-    """The price of each good that is on the shelf, by name, for one buyer."""
+    """The price of each good that is on the shelf, by name, for one buyer.
+
+    It is empty when nothing is left, or when a lottery has closed the shop to this buyer.
+    """
 
     def __init__(self, id: int, prices: dict[str, float]) -> None:
         self.id = id
@@ -50,13 +54,15 @@ class Shop:
     """Quote prices to real buyers, and learn from what they take. It is safe across threads.
 
     Args:
-        terms: Costs and limits, such as `market.terms`. No buyers are needed.
-        seller: Any seller, or a fixed `Policy`. By default `DualDescent()`.
+        terms: Costs, limits and any menu, such as `market.terms`. No buyers are needed.
+        seller: Any seller, or a fixed `Policy` or `Lottery`. By default `DualDescent()`, or for
+            profit `ProfitAscent()`, or `ThompsonSampling()` on a menu.
         rounds: How many buyers are expected. After that many answers, prices stay as recommended.
         stock: What is in hand of each of `terms.limits`, as a list or by name, or True for `rounds`
             times the supply. A good leaves the shelf when the stock cannot cover it. By default
             there is no limit.
-        seed: The seed of the price noise.
+        seed: The seed of the price noise, of lotteries and of the seller's own draws.
+        objective: `"welfare"` or `"profit"`. By default the seller's own, and otherwise welfare.
         keep_log: Whether to keep every quote for `log` and `write_log`.
     """
 
@@ -69,25 +75,30 @@ class Shop:
         stock: Any = None,
         seed: int = 0,
         keep_log: bool = True,
+        objective: Objective | None = None,
     ) -> None:
         if not isinstance(terms, Terms):
             raise InputError(
                 f"A shop needs Terms, such as market.terms, not a {type(terms).__name__}."
             )
-        seller = DualDescent() if seller is None else seller
+        seller, objective = _matched(terms, seller, objective)
         seller = FixedPolicy(seller) if isinstance(seller, Policy) else seller
         driven = as_seller(seller)
         plan = make_plan(driven, rounds, cohort=1)
         self._ledger = Ledger.open(terms, int(plan.rounds), stock, keep_log)
         self._counter = Counter(driven, terms, plan.replace(stock=self._ledger.left), seed)
         self._settings = storage.Settings(
-            terms, seller, int(plan.rounds), self.stock, int(seed), keep_log
+            terms, seller, int(plan.rounds), self.stock, int(seed), keep_log, objective
         )
         self._memory, self._lock = self._counter.start, threading.RLock()
 
     @property
     def terms(self) -> Terms:
         return self._settings.terms
+
+    @property
+    def objective(self) -> Objective:
+        return self._settings.objective
 
     @property
     def policy(self) -> Policy:
@@ -110,10 +121,10 @@ class Shop:
         """Prices for the next buyer. Many quotes may be open at once; none reserves stock."""
         with self._lock:
             ledger = self._ledger
-            prices, tag = self._counter.offer(self._memory, ledger.quoted)
+            prices, tag, drawn = self._counter.offer(self._memory, ledger.quoted)
             prices = np.where(ledger.on_shelf, prices, np.inf)
             shift = -prices.min(initial=0) if self._counter.noise == "gumbel" else 0.0
-            number = ledger.add(Open(prices + shift, shift, tag))
+            number = ledger.add(Open(prices + shift, shift, tag, drawn))
         shown = zip(self.terms.goods, (prices + shift).tolist(), strict=True)
         return Quote(number, {good: price for good, price in shown if price < np.inf})
 
@@ -137,6 +148,7 @@ class Shop:
                 tag=opened.tag,
                 stock_left=None if stock is None else stock.left,
                 rounds_left=np.int32(0),
+                drawn=None if opened.drawn is None else np.full(1, opened.drawn, np.int32),
             )
             self._memory = self._counter.answer(self._memory, observation)
             self._ledger.close(number, bought, stock)
@@ -172,8 +184,8 @@ class Shop:
     def load(cls, path: str | os.PathLike[str], seller: Seller | None = None) -> Self:
         """Go on from a saved shop. Pass the seller only if it holds code of your own."""
         saved = storage.Saved(path)
-        terms, seller, rounds, stock, seed, keep_log = saved.settings(seller)
-        shop = cls(terms, seller, rounds=rounds, stock=stock, seed=seed, keep_log=keep_log)
+        terms, seller, *rest = saved.settings(seller)
+        shop = cls(terms, seller, **dict(zip(storage.Settings._fields[2:], rest, strict=True)))
         tag = shop._counter.offer(shop._memory, 0)[1]
         shop._memory = saved.restore(shop._memory, shop._ledger, tag)
         return shop
@@ -209,6 +221,19 @@ class Shop:
         if unknown := [str(name) for name in dict(purchase) if name not in goods]:
             raise InputError(f'There is no good "{unknown[0]}". {suggest(unknown[0], goods)}')
         return checks.per_good("The quantity", dict.fromkeys(goods, 0) | dict(purchase), goods)
+
+
+def _matched(terms: Terms, seller: Any, objective: Objective | None) -> tuple[Any, Objective]:
+    """Fill in the seller or the objective, each from the other."""
+    aim = None if seller is None else as_seller(seller).objective
+    objective = checks.choice("objective", objective or aim or "welfare", OBJECTIVES)
+    if (objective, aim) == ("profit", "welfare"):
+        raise InputError(
+            f"{name_of(seller)} maximizes welfare, and a shop knows too little of its buyers to "
+            "turn that into profit. Leave the seller out, or use ProfitAscent, or "
+            "ThompsonSampling on a menu."
+        )
+    return default_seller(terms, objective) if seller is None else seller, objective
 
 
 def _number(quote: Any) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxprice.core.bundles import Ball, Box, Simplex
 from jaxprice.core.errors import InputError
 from jaxprice.core.resources import Resources
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.core.versions import versions
 from jaxprice.files.arrays import named_arrays, with_arrays
 from jaxprice.files.atomic import replacing
@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     stock: dict[str, float] | None
     seed: int
     keep_log: bool
+    objective: Objective
 
 
 def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledger: Ledger) -> None:
@@ -44,9 +45,11 @@ def save(path: str | os.PathLike[str], settings: Settings, memory: Memory, ledge
         "libraries": versions(),
         "terms": _described(terms),
         "is_ceiling": terms.is_ceiling,
+        "rational": terms.rational,
         "seller": describe(settings.seller),
         "quoted": ledger.quoted,
         "pending": list(ledger.pending),
+        "drawn": [quote.drawn for quote in quotes],
         "left": None if ledger.stock is None else ledger.stock.left.tolist(),
         "residue": None if ledger.stock is None else ledger.stock.residue.tolist(),
     }
@@ -72,6 +75,7 @@ def _described(terms: Terms) -> dict[str, Any]:
         "supply": terms.supply.tolist() if terms.has_supply else None,
         "resources": shared
         and {"uses": shared.uses.tolist(), "supply": shared.supply.tolist(), "names": shared.names},
+        "menu": describe(terms.menu),
         "max_value": terms.max_value.tolist(),
         "bundles": None if terms.unit_demand else type(terms.bundles).__name__,
         "upper": terms.bundles.upper.tolist(),
@@ -123,10 +127,11 @@ class Saved:
             raise InputError(
                 f"{self._path} was saved with another seller, {wanted}. Pass that one."
             )
-        rest = (manifest[name] for name in Settings._fields[2:])
+        rest = (({"objective": None} | manifest)[name] for name in Settings._fields[2:])
         # Where a file does not say, a divisible max_value may be a market's default: no ceiling.
         is_ceiling = manifest.get("is_ceiling", bundles is None)
-        return Settings(Terms(**terms, bundles=bundles, is_ceiling=is_ceiling), seller, *rest)
+        stated = Terms(**terms, bundles=bundles, is_ceiling=is_ceiling)
+        return Settings(stated.replace(rational=manifest.get("rational", True)), seller, *rest)
 
     def restore(self, start: Memory, ledger: Ledger, tag: PyTree) -> Memory:
         """Fill a fresh ledger, and return the memory. `start` and `tag` give the structure."""
@@ -139,7 +144,8 @@ class Saved:
             for row, number in enumerate(manifest["pending"]):
                 own = with_arrays(tag, "pending/tag", jax.tree.map(lambda a, row=row: a[row], tags))
                 shift = float(arrays["pending/shift"][row])
-                ledger.pending[number] = Open(arrays["pending/prices"][row], shift, own)
+                drawn = manifest["drawn"][row] if "drawn" in manifest else None
+                ledger.pending[number] = Open(arrays["pending/prices"][row], shift, own, drawn)
         except KeyError as error:
             raise InputError(
                 f"The state in {self._path} does not fit this seller at {error}. Pass the seller "

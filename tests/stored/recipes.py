@@ -52,10 +52,15 @@ def serve(shop, buyers):
         worth = dict(zip(shop.terms.goods, values, strict=True))
         gains = {good: worth[good] - price for good, price in quote.items()}
         if shop.terms.unit_demand:
-            best = max(gains, key=gains.get)
-            shop.record(quote, best if gains[best] > 0 else None)
+            best = max(gains, key=gains.get, default=None)
+            shop.record(quote, best if best and gains[best] > 0 else None)
         else:
             shop.record(quote, {good: np.clip(gain / 3, 0, 2) for good, gain in gains.items()})
+
+
+def on_menu():
+    terms = jp.Terms(**_SHARED, menu=[[2.9, 3.9], [4.9, np.inf], [4.9, 5.9]])
+    return jp.Shop(terms, rounds=400, stock=True, objective="profit")
 
 
 def swept(out, runs):
