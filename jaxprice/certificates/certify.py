@@ -16,17 +16,18 @@ from jaxprice.certificates.certificate import Certificate
 from jaxprice.certificates.holdout import Holdout, Verdict, verdict
 from jaxprice.core import checks, compiling, draws, limits
 from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Terms
 from jaxprice.engine.blocks import run_blocks
-from jaxprice.engine.bound_seller import Own
+from jaxprice.engine.bound_seller import BoundSeller, Own
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.engine.progress import progress_bar
 from jaxprice.experiments.recording import real_policy, watched_runs
-from jaxprice.sellers.abstract import AbstractSeller
+from jaxprice.sellers.abstract import AbstractSeller, name_of
 from jaxprice.sellers.baselines import AtCost, FixedPolicy, as_seller
 from jaxprice.sellers.dual_descent import DualDescent
-from jaxprice.sellers.protocol import Seller
+from jaxprice.sellers.protocol import Plan, Seller
 
 _BLOCK = 8  # Small blocks let runs drop out without compiling again for each count that is left.
 
@@ -58,6 +59,11 @@ def certify(
     """
     require_market(market)
     market.require_limits()
+    if market.menu is not None:
+        raise InputError(
+            "This market has a menu, and a certificate's proof compares with the best welfare at "
+            "free prices. Leave the menu out, or judge a seller on it with simulate."
+        )
     if market.seasons > 1:
         raise InputError(
             f"This market has {market.seasons} seasons, and a certificate's proof needs buyers "
@@ -73,6 +79,7 @@ def certify(
     watched_runs(runs, 1, 4 * (len(market.goods) + len(ranges.uses_of(terms))))
     driven, first = as_seller(seller), sample_sizes.first_size(cap)
     plan = make_plan(driven, cap, cohort).replace(alpha=np.asarray(alpha))
+    _require_certifiable(driven, terms, plan)
 
     size, used, eta, loss = np.full(runs, first), np.zeros(runs, int), *np.zeros((2, runs))
     prices, upper = np.zeros((2, runs, len(market.goods)))
@@ -118,6 +125,23 @@ def certify(
         demand_upper=upper,
         use_upper=use_upper,
     )
+
+
+def _require_certifiable(seller: AbstractSeller, terms: Terms, plan: Plan) -> None:
+    mend = "Certify DualDescent, or judge this seller with simulate."
+    if seller.objective == "profit":
+        raise InputError(
+            f"{name_of(seller)} maximizes profit, and a certificate is about welfare. {mend}"
+        )
+    if seller.on_schedule:
+        return  # It refuses a plan that is too short, and only the paper's sellers have one.
+    bound = BoundSeller.of(seller, terms, plan)
+    advice = jax.eval_shape(lambda key: bound.recommend(bound.begin(key)), jax.random.key(0))
+    if isinstance(advice, Lottery):
+        raise InputError(
+            f"{name_of(seller)} recommends a Lottery, and a certificate's proof needs one vector "
+            f"of base prices. {mend}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)

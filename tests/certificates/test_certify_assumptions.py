@@ -116,3 +116,16 @@ def test_the_command_states_what_it_assumes(command):
     assumptions = json.loads(command(*arguments, "--json")[1])["assumptions"]
     assert "independent draws" in assumptions[0]
     assert all(sentence in command(*arguments)[1] for sentence in assumptions)
+
+
+def test_what_a_proof_of_welfare_does_not_cover_is_refused():
+    buyers, terms = jp.UnitDemand([[7.0], [3.0]]), {"cost": 1, "supply": 0.3}
+    modelled = jp.ChoiceModel(lambda prices: 1 - prices / 10, goods=1)
+    for market, seller, cause in (
+        (jp.Market(buyers, **terms, menu=[2, 6]), jp.Policy([6.0]), "has a menu"),
+        (jp.Market(modelled, **terms), None, "no welfare"),
+        (jp.Market(buyers, **terms), jp.Lottery([[2], [6]], [0.1, 0.2]), "recommends a Lottery"),
+        (jp.Market(buyers, **terms), jp.ThompsonSampling(), "maximizes profit"),
+    ):
+        with pytest.raises(jp.InputError, match=cause):
+            jp.certify(market, seller, alpha=1)
