@@ -38,6 +38,7 @@ class Regret:
     """How far a sample of buyers may have put the optimum off, per buyer, with 95% confidence."""
     _note: str = dataclasses.field(default="", repr=False)
     _shared: bool = dataclasses.field(default=False, repr=False)
+    objective: Objective = "welfare"
 
     @property
     def interval(self) -> Interval:
@@ -71,7 +72,8 @@ class Regret:
 
         curves = {type(self.seller).__name__: (self.horizons, self.regret, self.overselling)}
         margins = dict.fromkeys(curves, self.margin)
-        return saved(regret_by_horizon(curves, margins, shared=self._shared), path)
+        figure = regret_by_horizon(curves, margins, shared=self._shared, objective=self.objective)
+        return saved(figure, path)
 
 
 def regret(
@@ -119,4 +121,5 @@ def regret(
         margin=0.0 if by_run else best.margin,
         _note="" if by_run else longest._sample_note(),
         _shared=market.resources is not None,
+        objective=longest.objective,
     )

@@ -53,6 +53,7 @@ class Result(Learned, Replayable):
             margins={name: (gaps, excesses)},
             at_cost=(self._gap(self._at_cost), self._at_cost.excess),
             seasons=self.market.seasons,
+            objective=self.objective,
         )
         return saved(figure, path)
 

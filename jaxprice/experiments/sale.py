@@ -247,7 +247,8 @@ class Sale(Replayable):
         curves = {type(self.seller).__name__: (self.recorded, self.regret, self.overselling)}
         margins = dict.fromkeys(curves, (self.recorded * self._best.margin, 0.0))
         shared = self.market.resources is not None
-        return saved(regret_over_time(curves, margins, shared=shared), path)
+        figure = regret_over_time(curves, margins, shared=shared, objective=self.objective)
+        return saved(figure, path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, with `sold.<good>`, `ran_out.<good>` and `used.<resource>`."""

@@ -19,6 +19,7 @@ Margins: TypeAlias = Mapping[str, tuple[Margin, Margin]] | None
 
 _FLOOR = 1e-4  # Shares under this are drawn on a linear scale, so that 0 has a place.
 _SHARED_UNITS = "summed resource use"
+_LOST = {"welfare": "money", "profit": "profit lost"}
 _MOST_SEASONS = 12  # The boundaries of more would crowd together on a logarithmic axis.
 
 
@@ -27,6 +28,7 @@ def convergence(
     at_cost: tuple[Any, Any] | None = None,
     margins: Margins = None,
     seasons: int = 1,
+    objective: str = "welfare",
 ) -> Figure:
     """The size of the gap and the excess, side by side. A gap of None has no value."""
     figure, (left, right) = panels(2)
@@ -47,18 +49,22 @@ def convergence(
         low, high = panel.dataLim.intervaly if np.isfinite(panel.dataLim.y0) else (0, 1)
         panel.set_ylim(low / 2 if low > _FLOOR else -_FLOOR / 8, max(2 * high, 10 * _FLOOR))
         panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-    left.set_title("|gap|: distance from the best welfare", loc="left")
+    left.set_title(f"|gap|: distance from the best {objective}", loc="left")
     right.set_title("excess: demand beyond supply", loc="left")
     legend(figure, entries)
     return figure
 
 
 def regret_over_time(
-    curves: Mapping[str, Pair], margins: Margins = None, *, shared: bool = False
+    curves: Mapping[str, Pair],
+    margins: Margins = None,
+    *,
+    shared: bool = False,
+    objective: str = "welfare",
 ) -> Figure:
     """Cumulative regret and overselling within one sale. `shared` says that resources count."""
     figure, (left, right) = _regret_panels(curves, "buyers so far", margins)
-    left.set_title("cumulative regret (money)", loc="left")
+    left.set_title(f"cumulative regret ({_LOST[objective]})", loc="left")
     units = _SHARED_UNITS if shared else "units ahead of supply"
     right.set_title(f"cumulative overselling ({units})", loc="left")
     return figure
@@ -69,6 +75,7 @@ def regret_by_horizon(
     per_buyer: Mapping[str, float] | None = None,
     *,
     shared: bool = False,
+    objective: str = "welfare",
 ) -> Figure:
     """Total regret and peak overselling against the horizon, on logarithmic axes.
 
@@ -82,7 +89,8 @@ def regret_by_horizon(
         named[label], margins[label] = (horizons, regret, peak), (margin * horizons, 0.0)
     figure, (left, right) = _regret_panels(named, "horizon", margins)
     units = _SHARED_UNITS if shared else "units"
-    for panel, title in ((left, "regret (money)"), (right, f"peak overselling ({units})")):
+    titles = f"regret ({_LOST[objective]})", f"peak overselling ({units})"
+    for panel, title in zip((left, right), titles, strict=True):
         means = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
         panel.set(xscale="log", yscale="log" if means.min() > 0 else "linear")
         panel.set_title(title, loc="left")

@@ -17,14 +17,15 @@ def of_means(study: Source, index: int) -> dict[str, Margin]:
     if not (sample := market.get("sample")):
         return {}
     figures, found = columns(study, index, by_good=True), {}
+    objective = study.manifest["objective"]
     if study.manifest["stockout"] is None:
         # A purchase between 0 and `upper` varies most when it is always one or the other.
         demand = figures["demand"]
         error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
         found["excess"] = excess_margin(demand, error, source.capacity(market))
-        found["welfare"] = sample["welfare"]
+        found[objective] = sample[objective]
     if "gap" in figures:
-        found["gap"] = _of_gap(market, figures["gap"], found.get("welfare", 0))
+        found["gap"] = _of_gap(market, figures["gap"], found.get(objective, 0))
     return found
 
 
@@ -34,7 +35,8 @@ def of_convergence(
     """For curves of gap and excess. Only the last demand is kept, so it serves for all points."""
     if not (last := of_means(study, index)):
         return 0.0, 0.0
-    first = 0.0 if gaps is None else _of_gap(source.market(study, index), gaps, last["welfare"])
+    earned = last[study.manifest["objective"]]
+    first = 0.0 if gaps is None else _of_gap(source.market(study, index), gaps, earned)
     return first, last["excess"]
 
 
@@ -43,7 +45,5 @@ def of_optimum(study: Source, index: int) -> float:
     return (source.market(study, index).get("sample") or {}).get("optimum", 0.0)
 
 
-def _of_gap(
-    market: dict[str, Any], gaps: Float[np.ndarray, "*rest runs"], welfare: float
-) -> Margin:
-    return (welfare + abs(1 - gaps.mean(-1)) * market["sample"]["optimum"]) / market["optimum"]
+def _of_gap(market: dict[str, Any], gaps: Float[np.ndarray, "*rest runs"], earned: float) -> Margin:
+    return (earned + abs(1 - gaps.mean(-1)) * market["sample"]["optimum"]) / market["optimum"]

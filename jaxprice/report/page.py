@@ -33,7 +33,7 @@ def write_report(analysis: Analysis, out: str | os.PathLike[str] | None) -> Path
     files: dict[str, bytes] = {}
     grids = {}
     for name, rows in (("cells", analysis.cells), ("differences", analysis.differences)):
-        grids[name] = tables.grid(rows, analysis.selling) if rows else None
+        grids[name] = tables.grid(rows, analysis.selling, analysis.objective) if rows else None
         if table := grids[name]:
             files[f"{name}.csv"] = tables.as_csv([tables.flat(row) for row in rows]).encode()
             files[f"{name}.tex"] = tables.as_latex(table).encode()
@@ -113,14 +113,14 @@ def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tu
         drawn: list[Any] = [(index, *source.curves(study, index)) for index in indices]
         if not (drawn := [curve for curve in drawn if curve[2].size]):
             continue
-        index, rounds, welfare, excess = drawn[-1]
+        index, rounds, earned, excess = drawn[-1]
         best = source.optima(study, index)[:, None]
         if analysis.selling:
-            over_time[name] = rounds, rounds[:, None] * best - welfare, excess
+            over_time[name] = rounds, rounds[:, None] * best - earned, excess
             per_buyer[name] = margins.of_optimum(study, indices[-1])
             bands[name] = rounds * per_buyer[name], 0.0
         else:
-            gaps = (best - welfare) / best if best.min() > 0 else None
+            gaps = (best - earned) / best if best.min() > 0 else None
             over_time[name] = rounds, gaps, excess
             bands[name] = margins.of_convergence(study, indices[-1], gaps)
         if analysis.selling and len(drawn) > 1:
@@ -132,13 +132,11 @@ def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tu
             horizons, regrets, peaks = map(np.array, zip(*ends, strict=True))
             by_horizon[name] = horizons, regrets, peaks
     terms = source.market(study, next(iter(by_seller.values()))[0])
-    shared = "resources" in terms
+    shared, seasons, objective = "resources" in terms, terms.get("seasons", 1), analysis.objective
     if over_time and analysis.selling:
-        yield "regret", plots.regret_over_time(over_time, bands, shared=shared)
+        yield "regret", plots.regret_over_time(over_time, bands, shared=shared, objective=objective)
     elif over_time:
-        yield (
-            "convergence",
-            plots.convergence(over_time, margins=bands, seasons=terms.get("seasons", 1)),
-        )
+        yield "convergence", plots.convergence(over_time, None, bands, seasons, objective)
     if by_horizon:
-        yield "regret-by-horizon", plots.regret_by_horizon(by_horizon, per_buyer, shared=shared)
+        figure = plots.regret_by_horizon(by_horizon, per_buyer, shared=shared, objective=objective)
+        yield "regret-by-horizon", figure

@@ -7,16 +7,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxprice.core.resources import Capacity, Resources
+from jaxprice.core.terms import Objective
 from jaxprice.evaluation.evaluate import gap
-
-CURVES = ["welfare_curve", "excess_curve"]
 
 
 class Runs(Protocol):
     """The finished runs of one cell."""
 
     def read(self, names: list[str]) -> dict[str, np.ndarray]:
-        """These columns with a row for each run, or nothing if no run has finished."""
+        """Those of these columns that it has, with a row for each finished run."""
 
 
 class Source(Protocol):
@@ -33,10 +32,17 @@ class Source(Protocol):
 def columns(study: Source, index: int, *, by_good: bool = False) -> dict[str, Any]:
     """One cell's stored figures and its gaps, as arrays over runs."""
     selling = study.manifest["stockout"] is not None
-    names = ["run", "welfare", "excess", "eta", *(["revenue", "served"] if selling else [])]
-    lists = ["prices", "sold" if selling else "demand"] if by_good else []
+    names = [
+        "run",
+        "welfare",
+        "profit",
+        "excess",
+        "eta",
+        *(["revenue", "served"] if selling else []),
+    ]
+    lists = ["prices", "sold" if selling else "demand", "chances"] if by_good else []
     found = study.stores[index].read(names + lists)
-    if found and (gaps := gap(found["welfare"], best(study, index))) is not None:
+    if found and (gaps := gap(found[study.manifest["objective"]], best(study, index))) is not None:
         found["gap"] = gaps
     return found
 
@@ -67,7 +73,12 @@ def capacity(entry: dict[str, Any]) -> Capacity:
     return Capacity(own, shared, len(entry["goods"]))
 
 
+def curve_names(objective: Objective) -> list[str]:
+    return [f"{objective}_curve", "excess_curve"]
+
+
 def curves(study: Source, index: int) -> tuple[np.ndarray, ...]:
-    """A cell's recorded rounds, then its welfare and its excess by point and run."""
+    """A cell's recorded rounds, then its objective and its excess by point and run."""
     recorded = np.array(study.manifest["cells"][index]["recorded"])
-    return recorded, *(column.T for column in study.stores[index].read(CURVES).values())
+    found = study.stores[index].read(curve_names(study.manifest["objective"]))
+    return recorded, *(column.T for column in found.values())

@@ -13,7 +13,7 @@ from jaxprice.evaluation.intervals import Margin, dominates, interval
 from jaxprice.report import source
 from jaxprice.report.margins import of_means
 
-FIGURES = ("welfare", "gap", "excess")
+SHARES = ("gap", "excess")
 _ALL_PAIRS = 4  # A larger group is compared with its first seller only.
 
 
@@ -33,6 +33,10 @@ class Analysis:
     def selling(self) -> bool:
         return self.study.manifest["stockout"] is not None
 
+    @property
+    def objective(self) -> str:
+        return self.study.manifest["objective"]
+
 
 def analysed(study: source.Source) -> Analysis:
     """Read one group of comparable cells at a time, so that a large study fits in memory."""
@@ -41,17 +45,18 @@ def analysed(study: source.Source) -> Analysis:
         groups[cell["market"], cell["rounds"], cell["seed"]].append(index)
     cells: list[dict[str, Any]] = []
     differences: list[dict[str, Any]] = []
+    names = (study.manifest["objective"], *SHARES)
     limited: dict[str, None] = {}
     for group in groups.values():
         read = {index: columns for index in group if (columns := source.columns(study, index))}
         margins = {index: of_means(study, index) for index in read}
         for index, columns in read.items():
             own = margins[index]
-            figures = {name: _estimate(columns.get(name), own.get(name, 0.0)) for name in FIGURES}
+            figures = {name: _estimate(columns.get(name), own.get(name, 0.0)) for name in names}
             if "gap" in own and dominates(own["gap"], columns["gap"]):
                 limited[entries[index]["market"]] = None
             cells.append(_identity(entries, index) | {"runs": len(columns["run"]), **figures})
-        differences += _differences(entries, read, margins)
+        differences += _differences(entries, read, margins, names)
     complete = {cell["cell"] for cell in cells if cell["runs"] >= study.manifest["runs"]}
     return Analysis(
         study,
@@ -85,21 +90,24 @@ def _estimate(
 
 
 def _differences(
-    entries: list[dict[str, Any]], read: dict[int, Any], margins: dict[int, Any]
+    entries: list[dict[str, Any]],
+    read: dict[int, Any],
+    margins: dict[int, Any],
+    figures: tuple[str, ...],
 ) -> Iterator[dict[str, Any]]:
     """Run i of two cells met the same buyers, so its difference is free of their luck."""
     pairs = itertools.combinations(read, 2)
     for base, other in pairs if len(read) <= _ALL_PAIRS else itertools.islice(pairs, len(read) - 1):
         shared, theirs, ours = np.intersect1d(read[base]["run"], read[other]["run"], True, True)
         if len(shared):
-            names = [name for name in FIGURES if name in read[base]]
+            names = [name for name in figures if name in read[base]]
             deltas = {name: read[other][name][ours] - read[base][name][theirs] for name in names}
             both = {k: np.max(x) + np.max(margins[base][k]) for k, x in margins[other].items()}
-            if "gap" in both and "welfare" not in both:
+            if "gap" in both and figures[0] not in both:
                 # In a sale only the bound is sampled, and both gaps share it.
                 both["gap"] = abs(margins[other]["gap"] - margins[base]["gap"])
             yield (
                 _identity(entries, other)
                 | {"against": _identity(entries, base), "runs": len(shared)}
-                | {name: _estimate(deltas.get(name), both.get(name, 0.0)) for name in FIGURES}
+                | {name: _estimate(deltas.get(name), both.get(name, 0.0)) for name in figures}
             )

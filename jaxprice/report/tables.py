@@ -5,9 +5,10 @@ import io
 import json
 from typing import Any
 
+from jaxprice.core.terms import OBJECTIVES
 from jaxprice.evaluation.intervals import Interval
 from jaxprice.experiments.summary import Grid, Summary, amount, counted, sample_advice
-from jaxprice.report.statistics import FIGURES, Analysis, label
+from jaxprice.report.statistics import SHARES, Analysis, label
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -23,7 +24,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
-def grid(rows: list[dict[str, Any]], selling: bool) -> Grid:
+def grid(rows: list[dict[str, Any]], selling: bool, objective: str = "welfare") -> Grid:
     """Cells, or paired differences."""
     columns = {"market": [row["market"] for row in rows], "seller": [label(row) for row in rows]}
     if any("against" in row for row in rows):
@@ -31,8 +32,8 @@ def grid(rows: list[dict[str, Any]], selling: bool) -> Grid:
     names = len(columns)
     columns["horizon" if selling else "rounds"] = [f"{row['rounds']:,}" for row in rows]
     columns["runs"] = [f"{row['runs']:,}" for row in rows]
-    for name in FIGURES:
-        write = amount if name == "welfare" else "{:z.2%}".format
+    for name in (objective, *SHARES):
+        write = amount if name == objective else "{:z.2%}".format
         each = [Interval(**row[name]) for row in rows]
         columns[name] = ["n/a" if mean.mean is None else mean.show(write) for mean in each]
     return Grid(columns, names)
@@ -49,6 +50,8 @@ def remarks(analysis: Analysis) -> list[str]:
     for name, market in analysis.study.manifest["markets"].items():
         if "seasons" in market and not analysis.selling:
             lines.append(f"The demand of {name} has seasons. Figures are for the last one.")
+        if not market.get("proven", True):
+            lines.append(f"The optimum of {name} is only the best found, so a gap may be negative.")
         if sample := market.get("sample"):
             lines.append(f"The buyers of {name} are sampled. Brackets hold the sample's error.")
             if name in analysis.sample_bound:
@@ -57,19 +60,20 @@ def remarks(analysis: Analysis) -> list[str]:
 
 
 def legend(analysis: Analysis) -> str:
-    welfare = "the total of a sale" if analysis.selling else "exact, per arriving buyer"
+    earned = "the total of a sale" if analysis.selling else "exact, per arriving buyer"
     return (
-        f"Welfare is {welfare}. Gap is the share of the optimum that is missed.\n"
+        f"{analysis.objective.capitalize()} is {earned}. "
+        "Gap is the share of the optimum that is missed.\n"
         "Excess is demand beyond supply, as a share of all supply. Brackets are 95% intervals."
     )
 
 
 def summary(analysis: Analysis) -> Summary:
-    parts: list[Any] = [grid(analysis.cells, analysis.selling)]
+    parts: list[Any] = [grid(analysis.cells, analysis.selling, analysis.objective)]
     if analysis.differences:
         parts += [
             "Paired differences, on the same buyers:",
-            grid(analysis.differences, analysis.selling),
+            grid(analysis.differences, analysis.selling, analysis.objective),
         ]
     return Summary(*parts, legend(analysis), "\n".join(remarks(analysis)))
 
@@ -78,7 +82,7 @@ def flat(row: dict[str, Any]) -> dict[str, Any]:
     """A cell or a difference with one value to a column."""
     columns: dict[str, Any] = {}
     for key, value in row.items():
-        if key in FIGURES:
+        if key in (*OBJECTIVES, *SHARES):
             columns |= {f"{key}_{part}": number for part, number in value.items()}
         else:
             text = label(value) if key == "against" else value

@@ -35,6 +35,7 @@ SELLERS: dict[str, type[AbstractSeller]] = {
     "knapsack-ucb": KnapsackUCB,
     "primal-dual-bwk": PrimalDualBwK,
 }
+NAMES: dict[type, str] = {kind: name for name, kind in SELLERS.items()}
 _KINDS: list[Any] = [
     *SELLERS.values(),
     BunToPrice,

@@ -11,12 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.sample import Sample, is_law
+from jaxprice.core import compiling
 from jaxprice.core.draws import is_key
+from jaxprice.core.terms import Terms
 
 _DEPTH = 24  # Enough for an optax chain in a seller in a wrapper, and short of Python's own limit.
+_PROBES = np.geomspace(1e-4, 1, 64)  # Shares of the ceiling, which may be far above useful prices.
 
 
 def fingerprint(market: Market) -> str:
@@ -35,11 +40,24 @@ def fingerprint(market: Market) -> str:
     if terms.resources is not None:
         digest.update(json.dumps(terms.resources.names).encode())
         shared = terms.resources.uses, terms.resources.supply
+    if terms.menu is not None:
+        digest.update(b"menu" + np.asarray(terms.menu, np.float64).tobytes())
+    if isinstance(buyers, ChoiceModel):
+        digest.update(_behaviour(buyers, terms).tobytes())
     # Seasons count through the buyers, who hold a table of draws for each.
     for leaf in jax.tree.leaves((buyers, numbers, shared)):
         if isinstance(leaf, np.ndarray):
             digest.update(np.nan_to_num(leaf.astype(np.float64), nan=-np.inf).tobytes())
     return digest.hexdigest()
+
+
+def _behaviour(buyers: ChoiceModel, terms: Terms) -> Float[np.ndarray, "probes goods"]:
+    """A function is known by what it gives, wherever its numbers are kept and whatever its name."""
+    spread = np.random.RandomState(0).uniform(0.5, 1, (len(_PROBES), buyers.size))
+    prices = terms.max_value * _PROBES[:, None] * spread if terms.menu is None else terms.menu
+    with compiling.exactly():
+        chances = np.asarray(jax.vmap(buyers.chances)(jnp.asarray(np.array(prices))))
+    return np.nan_to_num(chances, nan=-1).astype(np.float32)  # Machines differ in the last bits.
 
 
 def seller_fingerprint(seller: Any) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import filelock
 import jax
+import numpy as np
 
 from jaxprice.buyers.market import Market
 from jaxprice.core.errors import ConvergenceError, InputError, note
@@ -79,8 +80,9 @@ def _with_samples(manifest: dict[str, Any], plan: StudyPlan) -> dict[str, Any]:
             continue
         longest = max(cell.rounds for cell in plan.cells if cell.market == name)
         # A market that cannot be solved fails in its cells, where the error is recorded.
-        with contextlib.suppress(ConvergenceError):
-            entry |= sampling.described(market, None if begun or not plan.stockout else longest)
+        with contextlib.suppress(ConvergenceError, InputError):
+            horizon = None if begun or not plan.stockout else longest
+            entry |= sampling.described(market, plan.objective, horizon)
     return manifest
 
 
@@ -121,6 +123,7 @@ def _described(plan: StudyPlan, *, to_store: bool) -> dict[str, Any]:
         "libraries": versions(),
         "runs": plan.runs,
         "stockout": plan.stockout,
+        "objective": plan.objective,
         "float64": jax.dtypes.canonicalize_dtype(float) == "float64",
         "modules": sorted(plan.sources or ()),
         "sellers": objects,
@@ -138,6 +141,8 @@ def _terms(market: Market) -> dict[str, Any]:
     if (resources := market.resources) is not None:
         amounts = {"uses": resources.uses.tolist(), "supply": resources.supply.tolist()}
         entry["resources"] = {"names": list(resources.names), **amounts}
+    if market.menu is not None:
+        entry["menu"] = np.where(np.isinf(market.menu), None, market.menu.astype(object)).tolist()  # type: ignore[call-overload]
     if market.seasons > 1:
         entry |= {"seasons": market.seasons, "season_optima": {}}
     return entry
@@ -151,7 +156,7 @@ def _change(stored: dict[str, Any], fresh: dict[str, Any], block: int | None) ->
             return f'the market "{name}" or one of its tables has changed'
     if stored["modules"] != fresh["modules"]:
         return "the code of a module that it names has changed"
-    for key in ("stockout", "float64"):
+    for key in ("stockout", "objective", "float64"):
         if stored[key] != fresh[key]:
             return f"{key} was {stored[key]}, and is now {fresh[key]}"
     if len(stored["cells"]) != len(fresh["cells"]):

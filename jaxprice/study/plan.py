@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError, suggest
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import OBJECTIVES, Objective
+from jaxprice.experiments.objective import matched
 from jaxprice.files.market_file import beside
 from jaxprice.files.markets import open_market
 from jaxprice.files.settings import read_toml, validated
@@ -51,6 +53,7 @@ class StudyPlan:
     block: int | None
     sources: dict[str, bytes] | None
     """The modules beside the study file. None if there is no file."""
+    objective: Objective = "welfare"
 
 
 class Entrant(NamedTuple):
@@ -78,23 +81,50 @@ def read_plan(path: Path) -> StudyPlan:
     block = None if file.block is None else _counts(path, file, "block", 1, 2**20)[0]
     sellers = list(_sellers(path, file.sellers, modules))
     others = len(sellers) * len(budgets) * len(seeds) * len(cohorts)
-    markets = _markets(path, file.markets, modules, others)
-    cells, chosen = crossed(markets, sellers, budgets, cohorts, seeds)
+    objective = shared_objective(file.objective, sellers)
+    markets, entered = {}, {}
+    for key, entry, name, market in _markets(path, file.markets, modules, others):
+        with at(path, key):
+            require_objective_fits(market, objective)
+            markets[name], entered[name] = market, _entered(entry, sellers)
+    cells, chosen = crossed(entered, budgets, cohorts, seeds)
     stockout = (file.stockout or "withdraw") if selling else None
-    return StudyPlan(cells, chosen, markets, stockout, runs, block, modules.sources)
+    return StudyPlan(cells, chosen, markets, stockout, runs, block, modules.sources, objective)
+
+
+def shared_objective(given: Objective | None, entrants: list[Entrant]) -> Objective:
+    """All cells are judged alike: by default on profit only if no seller aims at anything else."""
+    aims = {as_seller(entrant.seller).objective for entrant in entrants} - {None}
+    default = "profit" if aims == {"profit"} else "welfare"
+    return checks.choice("objective", given or default, OBJECTIVES)
+
+
+def require_objective_fits(market: Market, objective: Objective) -> None:
+    """Any market has a profit. One that has no welfare to ration is refused as `simulate` does."""
+    if objective == "welfare":
+        matched(market, None, objective)
+
+
+def _entered(entry: MarketEntry, entrants: list[Entrant]) -> list[Entrant]:
+    names = dict.fromkeys(entrant.name for entrant in entrants)
+    wanted = [checks.choice("A market's seller", name, names) for name in entry.sellers or names]
+    return [entrant for entrant in entrants if entrant.name in wanted]
 
 
 def crossed(
-    markets: Iterable[str],
-    entrants: list[Entrant],
+    entrants: Mapping[str, list[Entrant]],
     budgets: list[int],
     cohorts: list[int] | None,
     seeds: list[int],
 ) -> tuple[list[Cell], list[Any]]:
-    """The cells of a grid, and the seller of each. With no `cohorts`, sellers choose their own."""
+    """The cells of a grid, and the seller of each. With no `cohorts`, sellers choose their own.
+
+    `entrants` has the sellers of each market, by its name.
+    """
     cells, chosen = [], []
-    for market, rounds, cohort, seed, (name, params, seller) in itertools.product(
-        markets, budgets, cohorts or [0], seeds, entrants
+    for market, rounds, cohort, seed, (name, params, seller) in itertools.chain.from_iterable(
+        itertools.product([market], budgets, cohorts or [0], seeds, own)
+        for market, own in entrants.items()
     ):
         params = params | ({"cohort": cohort} if cohorts and len(cohorts) > 1 else {})
         params = params | ({"seed": seed} if len(seeds) > 1 else {})
@@ -191,7 +221,10 @@ def _built(make: Any, params: dict[str, Any]) -> Any:
     return LearnThenCommit(seller, params["commit_after"]) if "commit_after" in params else seller
 
 
-def _markets(path: Path, entries: list[Any], modules: Modules, others: int) -> dict[str, Market]:
+def _markets(
+    path: Path, entries: list[Any], modules: Modules, others: int
+) -> Iterator[tuple[str, MarketEntry, str, Market]]:
+    """Each market with the key and the entry that it comes from, and its name."""
     points = []
     for index, given in enumerate(entries, 1):
         key, table = f"markets[{index}]", {"source": given} if isinstance(given, str) else given
@@ -201,7 +234,7 @@ def _markets(path: Path, entries: list[Any], modules: Modules, others: int) -> d
             points += [(key, entry, point) for point in grid(terms)]
     with at(path, "markets"):
         require_few(len(points) * others)
-    markets: dict[str, Market] = {}
+    seen = set()
     for key, entry, point in points:
         source = entry.source or entry.buyers or ""
         name = entry.name or (source.rsplit(":")[-1] if is_reference(source) else Path(source).stem)
@@ -209,19 +242,22 @@ def _markets(path: Path, entries: list[Any], modules: Modules, others: int) -> d
             f", {k}={x:g}" for k, x in point.items() if isinstance(getattr(entry, k), list)
         )
         with at(path, key):
-            if name in markets:
+            if name in seen:
                 raise InputError(
                     f'Two markets are named "{name}". Write {{source = ..., name = ...}}.'
                 )
-            markets[name] = _market(entry, point, path.parent, modules)
-            markets[name].require_limits()
-    return markets
+            seen.add(name)
+            market = _market(entry, point, path.parent, modules)
+        yield key, entry, name, market
 
 
 def _market(entry: MarketEntry, terms: dict[str, Any], folder: Path, modules: Modules) -> Market:
     if entry.buyers is not None and entry.source is None and is_reference(entry.buyers):
-        if not {"cost", "supply"} <= terms.keys() or entry.goods:
-            raise InputError('"buyers" needs "cost" and "supply" beside it, and no "goods".')
+        if "cost" not in terms or entry.goods:
+            raise InputError(
+                '"buyers" needs "cost" and "supply" beside it, and no "goods". Profit needs no '
+                "supply."
+            )
         return Market(_called(modules, entry.buyers), **terms)
     if entry.source is None or entry.buyers is not None:
         raise InputError('Give either "source", or "buyers" as "module:name".')

@@ -51,7 +51,7 @@ class Study:
         return write_report(statistics.analysed(self), out)
 
     def to_pandas(self, *, by_good: bool = False) -> "pd.DataFrame":
-        """A row for each cell and run. `by_good` adds columns by good and by resource."""
+        """A row for each cell and run. `by_good` adds columns by good, resource and chance."""
         import pandas as pd
 
         cells, markets = self.manifest["cells"], self.manifest["markets"]
@@ -67,6 +67,8 @@ class Study:
                 bought, name = ("sold", "used") if "sold" in columns else ("demand", "use")
                 columns[name] = columns[bought] @ np.array(resources["uses"]).T
                 shared[name] = resources["names"]
+            if "chances" in columns:
+                shared["chances"] = range(1, columns["chances"].shape[1] + 1)
             for name in [name for name, column in columns.items() if column.ndim > 1]:
                 each = shared.get(name, market["goods"])
                 labels = [f"{_SINGULAR.get(name, name)}.{label}" for label in each]
@@ -98,10 +100,11 @@ class Study:
         data = table.drop(columns=settings).set_index(["cell", "run"]).to_xarray()
         by_cell = table.drop_duplicates("cell")
         data = data.assign_coords({name: ("cell", by_cell[name].to_numpy()) for name in settings})
-        return data.assign_attrs(version=self.manifest["version"], **self.manifest["libraries"])
+        attributes = {name: self.manifest[name] for name in ("version", "objective")}
+        return data.assign_attrs(**attributes, **self.manifest["libraries"])
 
 
-_SINGULAR = {"prices": "price"}
+_SINGULAR = {"prices": "price", "chances": "chance"}
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:

@@ -1,5 +1,6 @@
 """From what was read of a cell's runs to the rows that a study keeps."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -8,12 +9,15 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxprice.buyers.market import Market
+from jaxprice.core import compiling
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
-from jaxprice.core.terms import Terms
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.engine.stock import COVER_TOLERANCE, Books
-from jaxprice.evaluation.evaluate import evaluate
+from jaxprice.evaluation.evaluate import Evaluation, evaluate
+from jaxprice.evaluation.expected import expected
 from jaxprice.experiments.sale import Totals, overselling
-from jaxprice.report.source import CURVES
+from jaxprice.report.source import curve_names
 
 Rows: TypeAlias = dict[str, Any]
 """Columns with a leading axis of runs. `history`, a policy, may stand in for the two curves."""
@@ -34,41 +38,69 @@ def between(rows: Rows, first: int, stop: int) -> Rows:
     return {name: column[kept] for name, column in rows.items()}
 
 
-def learned(market: Market, policies: Policy, recorded: Sequence[int], *, defer: bool) -> Rows:
+def recommended(policy: Policy) -> Rows:
+    """Each run's last policy. A lottery has its mean prices, and its chances."""
+    chances = {"chances": policy.chances} if isinstance(policy, Lottery) else {}
+    return {"prices": policy.mean_prices, "eta": policy.eta, **chances}
+
+
+def learned(
+    market: Market, objective: Objective, policies: Policy, recorded: Sequence[int], *, defer: bool
+) -> Rows:
     """Score policies by point and run. Only the last point is there for runs that keep no curve."""
-    last, points = evaluate(market.after(recorded[-1], recorded[-1]), policies[-1]), len(recorded)
-    figures = {"welfare": last.welfare, "excess": last.excess, "demand": last.demand}
+    last = vars(_evaluated(market.after(recorded[-1], recorded[-1]), objective, policies[-1]))
+    names, points = ("welfare", "profit", "excess", "demand"), len(recorded)
+    figures = {name: last[name] for name in names if last[name] is not None}
     history = jax.tree.map(lambda leaf: _by_run(leaf, points), policies)
     if defer:
         return figures | {"history": history}
     if len(policies.eta) == 1:
-        curves = (_by_run(figure[None], points) for figure in (last.welfare, last.excess))
-        return figures | dict(zip(CURVES, curves, strict=True))
-    return figures | scored_curves(market, history, recorded)
+        curves = (_by_run(last[name][None], points) for name in (objective, "excess"))
+        return figures | dict(zip(curve_names(objective), curves, strict=True))
+    return figures | scored_curves(market, objective, recorded, history)
 
 
-def scored_curves(market: Market, history: Policy, recorded: Sequence[int]) -> Rows:
+def scored_curves(
+    market: Market, objective: Objective, recorded: Sequence[int], history: Policy
+) -> Rows:
     """Score policies by run and point, each in the season then in force."""
     seasons = np.array([market.season_after(seen, recorded[-1]) for seen in recorded])
     curves = np.empty((2, *history.eta.shape))
     for season in np.unique(seasons):
         points = np.flatnonzero(seasons == season)
-        found = evaluate(market.after(recorded[points[0]], recorded[-1]), history[:, points])
-        curves[:, :, points] = found.welfare, found.excess
-    return dict(zip(CURVES, curves, strict=True))
+        then = market.after(recorded[points[0]], recorded[-1])
+        found = _evaluated(then, objective, history[:, points])
+        curves[:, :, points] = getattr(found, objective), found.excess
+    return dict(zip(curve_names(objective), curves, strict=True))
 
 
-def sold(market: Market, books: Books, terms: Terms, points: Int[np.ndarray, " points"]) -> Rows:
+def _evaluated(market: Market, objective: Objective, policies: Policy) -> Evaluation:
+    found = evaluate(market, policies)
+    if objective == "welfare" or found.profit is not None:
+        return found
+    with compiling.exactly():  # `evaluate` leaves out what price noise adds to profit.
+        each = [expected(market, policies[i]).profit for i in np.ndindex(policies.eta.shape)]
+    return dataclasses.replace(found, profit=np.reshape(each, policies.eta.shape))
+
+
+def sold(
+    market: Market,
+    objective: Objective,
+    books: Books,
+    terms: Terms,
+    points: Int[np.ndarray, " points"],
+) -> Rows:
     """The same from the books of a sale, whose money is counted as in `terms`."""
     totals, capacity = Totals.of(books, terms), market.terms.capacity
     ahead = overselling(totals.sold, points[-len(totals.sold) :], capacity)
     return {
-        "welfare": totals.welfare[-1],
+        **({"welfare": totals.welfare[-1]} if market.buyers.has_values else {}),
+        "profit": totals.profit[-1],
         "excess": capacity.excess(totals.sold[-1] / (points[-1] * (1 + 2 * COVER_TOLERANCE))),
         "revenue": totals.revenue[-1],
         "served": totals.served[-1].astype(np.int64),
         "sold": totals.sold[-1],
-        "welfare_curve": _by_run(totals.welfare, len(points)),
+        f"{objective}_curve": _by_run(getattr(totals, objective), len(points)),
         "excess_curve": _by_run(ahead, len(points)),
     }
 

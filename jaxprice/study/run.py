@@ -96,7 +96,7 @@ class _Writer:
         self.stores: list[CellStore | CellMemory] = [
             CellStore(folder, index)
             if folder
-            else CellMemory(plan.markets[cell["market"]], cell["recorded"])
+            else CellMemory(plan.markets[cell["market"]], cell["recorded"], plan.objective)
             for index, cell in enumerate(self.cells)
         ]
         with staging.unchanging(self.key):
@@ -178,6 +178,7 @@ class _Writer:
             sellers=workers.pack([plan.sellers[index] for index in batch.cells]),
             sources=plan.sources or {},
             stockout=plan.stockout,
+            objective=plan.objective,
             float64=self.manifest["float64"],
             defer_curves=self.defer_curves,
         )
@@ -216,16 +217,19 @@ class _Writer:
 
     def _solved(self, batch: Batch) -> tuple[int, ...]:
         """The cells whose optimum could be found."""
-        changed = False
+        changed, objective = False, self.plan.objective
         for index in batch.cells:
             name = self.plan.cells[index].market
             entry, market = self.manifest["markets"][name], self.plan.markets[name]
             try:
                 if entry["optimum"] is None:
-                    entry["optimum"], changed = optimum(market).welfare, True
+                    best, changed = optimum(market, objective=objective), True
+                    entry |= {"optimum": getattr(best, objective), "proven": best.proven}
                 for season in self.cells[index].get("seasons", ()):
                     if str(season) not in (optima := entry["season_optima"]):
-                        optima[str(season)], changed = optimum(market.season(season)).welfare, True
+                        best, changed = optimum(market.season(season), objective=objective), True
+                        optima[str(season)] = getattr(best, objective)
+                        entry["proven"] = entry.get("proven", True) and best.proven
             except (InputError, ConvergenceError) as error:
                 self._fail(index, error)
         if changed:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxprice.buyers.market import Market
+from jaxprice.core.terms import Objective
 from jaxprice.evaluation.optimum import optimum, utilities
 from jaxprice.evaluation.scoring import best_of, size_for_totals
 
@@ -15,20 +16,22 @@ _Z = 1.96  # Standard errors in half of a 95% interval.
 _RUNS = 64  # The bound suits this many runs, so that adding runs leaves it as it was.
 
 
-def described(market: Market, horizon: int | None) -> dict[str, Any]:
+def described(market: Market, objective: Objective, horizon: int | None) -> dict[str, Any]:
     """A manifest's entries for a sampled market. `horizon` asks for a bound that suits a sale."""
     size, entries = len(market.buyers.weights), {}
     if horizon is None:
-        # At prices of cost or more, no buyer adds more welfare than she would gain at cost.
+        # At prices of cost or more, no buyer adds more of either than she would gain at cost.
         spread = np.sqrt(np.mean(_gains(market) ** 2))
-        welfare = float(_Z * spread / np.sqrt(size))
-        margin = _Z * optimum(market).standard_error or welfare
+        earned = margin = float(_Z * spread / np.sqrt(size))
+        if objective == "welfare":
+            margin = _Z * optimum(market).standard_error or earned
     else:
-        best = best_of(market, size_for_totals(market, horizon, _RUNS), seed=0)
-        welfare, margin, entries = 0.0, best.margin, {"optimum": best.optimum.welfare}
+        best = best_of(market, size_for_totals(market, horizon, _RUNS), 0, objective)
+        earned, margin = 0.0, best.margin
+        entries = {"optimum": getattr(best.optimum, objective), "proven": best.optimum.proven}
     upper = np.broadcast_to(market.terms.bundles.upper, len(market.goods)).tolist()
     return entries | {
-        "sample": {"size": size, "welfare": welfare, "optimum": margin, "upper": upper}
+        "sample": {"size": size, objective: earned, "optimum": margin, "upper": upper}
     }
 
 

@@ -32,6 +32,7 @@ class StudyFile(Settings):
     rounds: Axis = None
     horizon: Axis = None
     stockout: Literal["withdraw", "halt"] | None = None
+    objective: Literal["welfare", "profit"] | None = None
     runs: Annotated[_Number, Field(description="one whole number")]
     seed: Axis = 0
     cohort: Axis = None
@@ -50,6 +51,7 @@ class StudyFile(Settings):
             sellers += points
             text += sum(points * len(repr(item)) // (len(item[1]) or 1) for item in axes.items())
         entries = [entry if isinstance(entry, dict) else {} for entry in self.markets]
+        entries = [entry | {"sellers": None} for entry in entries]  # That list is no axis.
         others = _axes(self.model_dump(include={"rounds", "horizon", "seed", "cohort"}))
         copies = _points(others) * sum(_points(_axes(entry)) for entry in entries)
         require_few(sellers * copies)
@@ -69,6 +71,9 @@ class MarketEntry(Settings):
     supply: PerGoodAxis = None
     max_value: Axis = None
     goods: str | None = None
+    sellers: Annotated[
+        Many[str] | None, Field(min_length=1, description="a list of sellers' names or labels")
+    ] = None
 
 
 @contextlib.contextmanager

@@ -43,6 +43,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if kind != FORMAT or _KEYS - manifest.keys():
         raise InputError(f"{path} is damaged, or not a study's. Restore it, or use another folder.")
     manifest.setdefault("sellers", {})  # Format 1 came from study files only.
+    manifest.setdefault("objective", "welfare")
     return manifest
 
 
@@ -105,17 +106,19 @@ class CellStore:
         self._checkpoint(first).unlink(missing_ok=True)
 
     def read(self, names: list[str]) -> dict[str, np.ndarray]:
-        """These columns of the stored runs, in order, or nothing if there are none."""
+        """Those of these columns that all stored runs have, or nothing if there are no runs."""
         import pyarrow as pa
         import pyarrow.parquet as pq
 
         tables, reached = [], 0
         for first, stop, path in self.shards():
-            tables.append(pq.ParquetFile(path).read(names)[max(reached - first, 0) :])
+            file = pq.ParquetFile(path)
+            names = [name for name in names if name in file.schema_arrow.names]
+            tables.append(file.read(names)[max(reached - first, 0) :])
             reached = max(reached, stop)
         if not tables:
             return {}
-        table = pa.concat_tables(tables)
+        table = pa.concat_tables(table.select(names) for table in tables)
         return {name: _array(table[name]) for name in names}
 
     def save_checkpoint(self, first: int, arrays: dict[str, np.ndarray]) -> None:

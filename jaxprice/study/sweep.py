@@ -9,14 +9,23 @@ from typing import Any, TypeAlias, TypeVar, get_args
 from jaxprice.buyers.market import Market, require_market
 from jaxprice.core import checks, limits
 from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
+from jaxprice.core.terms import Objective
 from jaxprice.core.tracing import require_concrete
+from jaxprice.experiments.objective import matched
 from jaxprice.experiments.sell import Stockout
 from jaxprice.sellers.baselines import FixedPolicy, as_seller
-from jaxprice.sellers.catalog import SELLERS, describe
-from jaxprice.sellers.dual_descent import DualDescent
+from jaxprice.sellers.catalog import NAMES, describe
 from jaxprice.sellers.protocol import Seller
-from jaxprice.study.plan import Entrant, StudyPlan, counts, crossed
+from jaxprice.study.plan import (
+    Entrant,
+    StudyPlan,
+    counts,
+    crossed,
+    require_objective_fits,
+    shared_objective,
+)
 from jaxprice.study.results import Study
 from jaxprice.study.run import run_plan
 from jaxprice.study.spec import require_few
@@ -37,6 +46,7 @@ def sweep(
     seed: Axis = 0,
     cohort: Axis | None = None,
     stockout: Stockout | None = None,
+    objective: Objective | None = None,
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -45,15 +55,18 @@ def sweep(
     """Run every seller on every market. Cells that differ only in numbers advance together.
 
     Each cell has the runs that `simulate` or `sell` gives it alone. A cell that fails is recorded
-    in the result's `failed`, and the rest go on.
+    in the result's `failed`, and the rest go on. So is one whose seller cannot serve its market.
 
     Args:
         markets: One market, a list, or a dict by label.
-        sellers: The same, of sellers or fixed policies. By default `DualDescent()`.
+        sellers: The same, of sellers or fixed policies. By default, the seller that `simulate`
+            chooses for each market.
         rounds: Learn prices from this many buyers. A list is an axis of the grid, as it is for
             `horizon`, `seed` and `cohort`.
         horizon: In place of `rounds`, sell a stock to this many buyers.
         stockout: With `horizon`: `"withdraw"`, the default, or `"halt"`.
+        objective: `"welfare"` or `"profit"`: what every cell is judged by. By default profit if
+            some seller aims at it and none at welfare, and otherwise welfare.
         out: A folder to keep the results in. The same call then resumes, or adds runs.
 
     The other arguments are those of `simulate` and `run_study`.
@@ -73,11 +86,15 @@ def sweep(
     seeds = counts("seed", seed, 0, 2**64 - 1)
     cohorts = None if cohort is None else counts("cohort", cohort, 1, limits.COHORT)
     runs = checks.count("runs", runs, most=limits.RUNS)
-    named, entrants = _markets(markets), _entrants(DualDescent() if sellers is None else sellers)
+    named, entrants = _markets(markets), [] if sellers is None else _entrants(sellers)
     require_concrete("sweep", "rollout", named, [entrant.seller for entrant in entrants])
-    require_few(len(named) * len(entrants) * len(budgets) * len(seeds) * len(cohorts or [1]))
-    cells, chosen = crossed(named, entrants, budgets, cohorts, seeds)
-    plan = StudyPlan(cells, chosen, named, stockout, runs, block=None, sources=None)
+    require_few(len(named) * (len(entrants) or 1) * len(budgets) * len(seeds) * len(cohorts or [1]))
+    objective = shared_objective(objective, entrants)
+    for market in named.values():
+        require_objective_fits(market, objective)
+    entered = dict.fromkeys(named, entrants) if entrants else _defaults(named, objective)
+    cells, chosen = crossed(entered, budgets, cohorts, seeds)
+    plan = StudyPlan(cells, chosen, named, stockout, runs, None, None, objective)
     return run_plan(plan, out, workers, scheduler, progress)
 
 
@@ -100,16 +117,22 @@ def _markets(given: Any) -> dict[str, Market]:
     pairs = _labelled("markets", given)
     for _, market in pairs:
         require_market(market)
-        market.require_limits()
     return {
         f"market-{index}" if label is None else label: market
         for index, (label, market) in enumerate(pairs)
     }
 
 
+def _defaults(markets: dict[str, Market], objective: Objective) -> dict[str, list[Entrant]]:
+    """Markets with the same default share one object, as they do a seller that is given."""
+    sellers = {name: matched(market, None, objective).seller for name, market in markets.items()}
+    by_kind = {type(seller): _entrants(seller) for seller in sellers.values()}
+    return {name: by_kind[type(seller)] for name, seller in sellers.items()}
+
+
 def _entrants(given: Any) -> list[Entrant]:
     """A seller with no label is named as in a study file, with a number if that is not enough."""
-    names = {kind: name for name, kind in SELLERS.items()} | {FixedPolicy: "fixed", Policy: "fixed"}
+    names = NAMES | dict.fromkeys((FixedPolicy, Policy, Lottery), "fixed")
     entrants, seen = [], collections.Counter[str]()
     for label, seller in _labelled("sellers", given):
         as_seller(seller)
@@ -124,7 +147,7 @@ def _entrants(given: Any) -> list[Entrant]:
 
 def _params(seller: Any) -> dict[str, Any]:
     """The settings of a built-in seller that are single numbers or words, and not its defaults."""
-    if type(seller) not in SELLERS.values():
+    if type(seller) not in NAMES:
         return {}
     described = describe(seller)
     if not isinstance(described, dict):

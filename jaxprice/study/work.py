@@ -14,9 +14,11 @@ import numpy as np
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
 from jaxprice.core import draws, staging
+from jaxprice.core.terms import Objective, Terms
 from jaxprice.engine.blocks import chunks
 from jaxprice.engine.job import Job, make_job, make_plan
 from jaxprice.engine.program import Program, local_devices
+from jaxprice.experiments.objective import matched
 from jaxprice.experiments.recording import real_policy, recorded_rounds
 from jaxprice.experiments.sell import sale_job, sale_rounds
 from jaxprice.files.arrays import named_arrays, with_arrays
@@ -45,6 +47,7 @@ class Setup:
     """These two are fetched after `sources` are installed, as they may need those modules."""
     sources: dict[str, bytes] = dataclasses.field(compare=False)
     stockout: str | None = dataclasses.field(compare=False)
+    objective: Objective = dataclasses.field(compare=False)
     float64: bool = dataclasses.field(compare=False)
     defer_curves: bool = dataclasses.field(compare=False)
 
@@ -92,7 +95,7 @@ class _Runner:
         self.setup, batch, devices = setup, setup.batch, local_devices()
         self.markets: list[Market] = [market() for market in setup.markets]
         self.jobs = [
-            _padded(_job(market, seller, cell, setup.stockout), batch.types)
+            self._job(market, seller, cell)
             for market, seller, cell in zip(self.markets, setup.sellers(), setup.cells, strict=True)
         ]
         spare = self.jobs[-1:] * (batch.slots - len(self.jobs))
@@ -122,6 +125,11 @@ class _Runner:
         by_cell = [list(self._rows(slot, start, stop, stacked)) for slot in range(len(self.jobs))]
         return [rows.joined(parts) for parts in by_cell], Piece(stop, piece.stop)
 
+    def _job(self, market: Market, seller: Any, cell: Cell) -> Job:
+        setup = self.setup
+        told = matched(market, seller, setup.objective).told
+        return _padded(_job(market, seller, cell, setup.stockout, told), setup.batch.types)
+
     def _begin(self, start: int) -> Any:
         runs = np.arange(start, start + self.size, dtype=np.uint32).reshape(self.shape[0], 1, -1)
         return self.program.begin(np.broadcast_to(runs, self.shape).ravel())
@@ -146,14 +154,14 @@ class _Runner:
             place = (device * slots + slot) * block
             one = np.s_[0 if first < CURVE_RUNS else -1 :, place : place + block]
             policies, books = jax.tree.map(lambda leaf, one=one: leaf[one], readings)
-            policies = real_policy(policies, job)
+            policies, objective = real_policy(policies, job), self.setup.objective
             if books is None:
                 defer = self.setup.defer_curves
-                figures = rows.learned(market, policies, self.points, defer=defer)
+                figures = rows.learned(market, objective, policies, self.points, defer=defer)
             else:
-                figures = rows.sold(market, books, job.terms, np.array(self.points))
+                figures = rows.sold(market, objective, books, job.terms, np.array(self.points))
             run = np.arange(first, first + block)
-            yield {"run": run, "prices": policies.prices[-1], "eta": policies.eta[-1], **figures}
+            yield {"run": run, **rows.recommended(policies[-1]), **figures}
 
 
 _runner = functools.lru_cache(maxsize=4)(_Runner)
@@ -167,13 +175,14 @@ def _padded(job: Job, types: int) -> Job:
     return job.replace(stall=job.stall.replace(buyers=buyers))
 
 
-def _job(market: Market, seller: Any, cell: Cell, stockout: str | None) -> Job:
+def _job(
+    market: Market, seller: Any, cell: Cell, stockout: str | None, told: Terms | None = None
+) -> Job:
     if stockout is not None:
-        return sale_job(market, seller, cell.rounds, cell.seed, stockout, cell.cohort)
+        return sale_job(market, seller, cell.rounds, cell.seed, stockout, cell.cohort, told)
     driven = as_seller(seller)
-    job = make_job(
-        market, driven, make_plan(driven, cell.rounds, cell.cohort), draws.stream_keys(cell.seed)
-    )
+    plan = make_plan(driven, cell.rounds, cell.cohort)
+    job = make_job(market, driven, plan, draws.stream_keys(cell.seed), told=told)
     if int(job.plan.rounds) != cell.rounds:
         raise ValueError(f"This schedule takes {int(job.plan.rounds)} rounds. Set rounds to that.")
     return job
