@@ -40,7 +40,7 @@ for command in (
 def _root(
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
-    """Learn welfare-maximizing prices from purchases alone."""
+    """Learn prices that maximize welfare or profit, from purchases alone."""
     if version:
         print(jaxprice.__version__)
         raise typer.Exit

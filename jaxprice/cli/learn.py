@@ -31,28 +31,29 @@ def learn(
     delta: Annotated[
         float | None, typer.Option(help="The chance that the proof is wrong: 0.05.")
     ] = None,
-    objective: options.Objective = "welfare",
+    objective: options.Objective = None,
     plot: options.Plot = None,
     log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Learn prices from purchases alone, and compare them with the optimum."""
-    chosen = options.seller_from(seller, noise=noise, eta=eta, step=step, memory=memory)
+    flags = {"noise": noise, "eta": eta, "step": step, "memory": memory}
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "cohort": cohort}
     if rounds is not None:
         settings["rounds"] = rounds
     if alpha is None:
         if delta is not None:
             raise InputError("--delta belongs to a certificate. Give --alpha too, or leave it out.")
+        chosen = options.seller_from(seller, market, objective, **flags)
         settings |= {"rounds": 1_000_000 if rounds is None else rounds, "objective": objective}
         show(jp.simulate(market, chosen, record=None if plot else 1, **settings), json, plot, log)
-    elif plot is not None or log is not None or objective != "welfare":
+    elif plot is not None or log is not None or objective not in (None, "welfare"):
         raise InputError(
             "--alpha certifies welfare, draws no curve and keeps no log. Leave out --plot, --log "
             "and --objective."
         )
     else:
-        market.require_limits()
+        chosen = options.seller_from(seller, market, objective, **flags)
         settings["delta"] = 0.05 if delta is None else delta
         show(jp.certify(market, chosen, alpha=alpha, **settings), json)
 
@@ -76,9 +77,8 @@ def show(result: Any, json: bool, plot: Path | None = None, log: Path | None = N
             for name in ("assumptions", "warnings")
             if hasattr(result, name)
         }
-        print_json(
-            {"goods": result.market.goods, **shared, "optimum": best, "runs": runs, **caveats}
-        )
+        bound = {"optimum": best, "proven": result.optimum.proven}
+        print_json({"goods": result.market.goods, **shared, **bound, "runs": runs, **caveats})
     else:
         print(result.summary())
     save(result, plot=plot, log=log)

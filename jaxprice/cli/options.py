@@ -4,6 +4,7 @@ import csv
 import decimal
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ import typer
 from jaxprice.core.errors import InputError, suggest
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".eps", ".ps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+_WRITTEN_OUT = re.compile(r"(?:[-+\d.,; e]|inf)+", re.IGNORECASE)
 
 
 def _whole(text: Any) -> int:
@@ -77,7 +79,9 @@ SellerName = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="dual-descent (the default), owel, at-cost, bid-prices or module:Class.",
+        help="For welfare: dual-descent, owel, at-cost or bid-prices. For profit: profit-ascent, "
+        "or on a menu thompson, explore-then-solve, knapsack-ucb or primal-dual-bwk. The first of "
+        "each is the default. Name your own as module:Class.",
     ),
 ]
 Forecast = Annotated[
@@ -91,7 +95,12 @@ Memory = Annotated[int | None, count("Forget what is older than about this many 
 NoiseName = Annotated[
     str | None, typer.Option(metavar="KIND", help="Price noise: markup, gumbel or none.")
 ]
-Objective = Annotated[str, typer.Option(metavar="WHAT", help="Maximize welfare or profit.")]
+Objective = Annotated[
+    str | None,
+    typer.Option(
+        metavar="WHAT", help="Maximize welfare or profit. By default a seller's own, or welfare."
+    ),
+]
 Eta = Annotated[float | None, typer.Option(help="The size of the noise, in money.")]
 
 
@@ -107,7 +116,9 @@ _MARKET = Annotated[
 ]
 TERMS_FLAGS = {
     "cost": _text("X[,X..]", "The cost of a unit: one number, or one for each good."),
-    "supply": _text("X[,X..]", "Units per arriving buyer: one number, or one for each good."),
+    "supply": _text(
+        "X[,X..]", "Units per arriving buyer: one number, or one for each good. Profit needs none."
+    ),
     "goods": _text("TABLE", "A table with columns good, cost and supply."),
     "max_value": Annotated[float | None, typer.Option(help="A ceiling on a unit's value.")],
     "ties": _text("RULE", "Which of tied goods a buyer takes: first, last or random."),
@@ -167,26 +178,43 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in cells]
 
 
+def _menu(text: str) -> Any:
+    """Price vectors with semicolons between, or the path of a table of them."""
+    if not _WRITTEN_OUT.fullmatch(text):
+        return text
+    rows = [numbers("--menu", row) for row in text.strip("; ").split(";")]
+    if len({len(row) if isinstance(row, list) else 1 for row in rows}) > 1:
+        raise InputError("The rows of --menu differ in length. Give each a price for every good.")
+    return rows[0] if ";" not in text and isinstance(rows[0], list) else rows
+
+
 def _market(market: str, **settings: Any) -> Any:
     from jaxprice.files.markets import open_market
 
     for name in settings.keys() & {"cost", "supply"}:
         settings[name] = numbers(f"--{name}", settings[name])
+    if "menu" in settings:
+        settings["menu"] = _menu(settings["menu"])
     if "columns" in settings:
         settings["columns"] = _names(settings["columns"])
     return open_market(market, **settings)
 
 
 _FLAGS = TERMS_FLAGS | _LAYOUT_FLAGS | FORMAT_FLAGS
-takes_market = with_flags(_FLAGS, "market", _market, _MARKET)
+_MENU = _text(
+    "TABLE",
+    'The only price vectors allowed: a table, rows such as "1,2;3,4", or for one good 29.9,34.9.',
+)
+takes_market = with_flags(TERMS_FLAGS | {"menu": _MENU} | _FLAGS, "market", _market, _MARKET)
 takes_buyers = with_flags(_FLAGS, "market", functools.partial(_market, needs_terms=False), _MARKET)
 
 
-def seller_from(name: str | None, **settings: Any) -> Any:
-    """The seller that `--seller` names, with the flags that were given."""
-    from jaxprice.sellers.catalog import SELLERS
+def seller_from(name: str | None, market: Any, objective: Any, **settings: Any) -> Any:
+    """The seller that `--seller` names or the objective suggests, with the given flags."""
+    from jaxprice.experiments.objective import matched
+    from jaxprice.sellers.catalog import NAMES, SELLERS
 
-    name = name or "dual-descent"
+    name = name or NAMES[type(matched(market, None, objective).seller)]
     if name not in SELLERS and ":" not in name:
         raise InputError(
             f'--seller cannot be "{name}". {suggest(name, SELLERS)} Name your own as module:Class.'

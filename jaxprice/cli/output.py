@@ -24,7 +24,13 @@ def rows(runs: int, **columns: Any) -> list[dict[str, Any]]:
 
 
 def policy_columns(policy: Any) -> dict[str, Any]:
-    return {"prices": policy.prices, "noise": policy.noise, "eta": policy.eta}
+    shown = {"prices": policy.mean_prices, "noise": policy.noise, "eta": policy.eta}
+    return shown | lottery_keys(policy)
+
+
+def lottery_keys(policy: Any) -> dict[str, Any]:
+    """A lottery's price vectors and their chances. Any other policy has none."""
+    return {"chances": policy.chances, "menu": policy.prices} if hasattr(policy, "chances") else {}
 
 
 def save(result: Any, *, plot: Path | None = None, log: Path | None = None) -> None:

@@ -36,15 +36,15 @@ def sell(
         bool,
         typer.Option("--hindsight", help="Compare with the best that each run's buyers allowed."),
     ] = False,
+    objective: options.Objective = None,
     plot: options.Plot = None,
     log: options.Log = None,
     json: options.Json = False,
 ) -> None:
     """Sell a finite stock, which learning uses up too."""
     if prices is None:
-        chosen = options.seller_from(
-            seller, forecast=forecast, noise=noise, eta=eta, step=step, memory=memory
-        )
+        flags = {"forecast": forecast, "noise": noise, "eta": eta, "step": step, "memory": memory}
+        chosen = options.seller_from(seller, market, objective, **flags)
     elif memory is not None:
         raise InputError("Fixed --prices have no --memory. Leave one of them out.")
     elif seller is None and step is None and forecast is None:
@@ -58,9 +58,10 @@ def sell(
     if commit_after is not None:
         chosen = jp.LearnThenCommit(chosen, commit_after)
     settings: dict[str, Any] = {"runs": runs, "seed": seed, "stockout": stockout, "cohort": cohort}
+    settings["objective"] = objective
     sale = jp.sell(market, chosen, horizon=horizon, record=None if plot else 1, **settings)
     if json:
-        names = ("welfare", "sold", "rounds", "revenue", "share", "ran_out")
+        names = ("welfare", "profit", "sold", "rounds", "revenue", "share", "ran_out")
         figures = {name: getattr(sale, name) for name in names}
         if hindsight:
             figures["hindsight"] = sale.hindsight
@@ -69,7 +70,7 @@ def sell(
             shared = {"resources": market.resources.names, "limits": sale.limits}
             figures["use"] = market.terms.capacity.parted(sale.used)[1]
         each = rows(runs, **figures)
-        bound = {"bound": sale.bound, "bound_margin": sale.bound_margin}
+        bound = {"bound": sale.bound, "bound_margin": sale.bound_margin, "proven": sale.proven}
         print_json({"goods": market.goods, **shared, **bound, "stock": sale.stock, "runs": each})
     else:
         print(sale.summary(hindsight=hindsight))

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -263,16 +262,8 @@ def _built(kinds: dict[str, Any], table: Any, path: Path, within: str, **extra: 
 
 
 def _menu(path: Path, given: Any, others: ReadOptions, goods: Sequence[str] | None) -> Any:
-    """An empty cell is a good that is off the shelf."""
-    read = functools.partial(
-        matrices.read_matrix,
-        beside(path.parent, given),
-        noun="price vector",
-        goods=goods or (),
-        blank=math.inf,
-    )
     with _within(path):
-        return matrices.menu_from(read_beside(read, others), goods)
+        return matrices.read_menu(beside(path.parent, given), others, goods)
 
 
 def _matrix(

@@ -14,6 +14,7 @@ from jaxprice.core import checks
 from jaxprice.core.bundles import Box
 from jaxprice.core.errors import InputError, note, suggest
 from jaxprice.files.goods import FORMATS, read_goods_beside
+from jaxprice.files.matrices import read_menu
 from jaxprice.tables import ReadOptions, match_names, read_values
 
 _RULES = ("ties", "indifferent")
@@ -26,32 +27,32 @@ def read_market(
     supply: Any = None,
     goods: Any = None,
     max_value: float | None = None,
+    menu: Any = None,
     **options: Any,
 ) -> Market:
     """Read a market file (`.toml`), or a table of unit-demand values.
 
     Args:
         source: A path, or a DataFrame of values.
-        cost: As in `Market`. It replaces what the files say, as do the next three.
-        supply: As in `Market`. A market file may go without.
-        goods: A table with columns `good`, `cost` and `supply`, as a path or a DataFrame.
-            Beside a file's `[resources]`, it needs no `supply`.
+        cost: As in `Market`. It replaces what the files say, as do the next four.
+        supply: As in `Market`. Profit needs none, and nor do shared resources.
+        goods: A table with columns `good`, `cost` and perhaps `supply`, as a path or a DataFrame.
         max_value: As in `Market`.
+        menu: As in `Market`, or the path of a table with a row for each price vector.
         options: `ties` and `indifferent` as in `UnitDemand`, and how to read the table: `columns`,
             `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`, `header`,
             `layout` and `keep_empty_rows`.
     """
     arguments = _read(source, options)
     given = {"cost": cost, "supply": supply, "goods": goods, "max_value": max_value}
-    market = _assembled(arguments, options, given)
-    if not _is_market_file(source):
-        market.require_limits()
-    return market
+    return _assembled(arguments, options, given | {"menu": menu})
 
 
 def open_market(name: str | Path, *, needs_terms: bool = True, **options: Any) -> Market:
     """What a command calls MARKET: a file, or failing that a built-in example."""
-    given = {key: options.pop(key, None) for key in ("cost", "supply", "goods", "max_value")}
+    given = {
+        key: options.pop(key, None) for key in ("cost", "supply", "goods", "max_value", "menu")
+    }
     if str(name) in EXAMPLES and not os.path.isfile(name):
         arguments = _example(str(name), options.keys() - (FORMATS if given["goods"] else ()))
     elif Path(name).suffix or os.path.exists(name):
@@ -59,7 +60,7 @@ def open_market(name: str | Path, *, needs_terms: bool = True, **options: Any) -
     else:
         raise InputError(f'There is no file or example "{name}". {suggest(str(name), EXAMPLES)}')
     if not needs_terms:
-        arguments |= {"cost": 0.0, "supply": 1.0}
+        arguments |= {"cost": 0.0, "supply": 1.0, "menu": None}
     return _assembled(arguments, options, given)
 
 
@@ -98,13 +99,11 @@ def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[s
     """The market from what a file said, and then from what the caller said."""
     buyers, resources = arguments["buyers"], arguments.pop("resources", None)
     settled: dict[str, Any] = {}
+    formats = ReadOptions(**{key: options[key] for key in FORMATS if key in options})
     for layer in (arguments, given):
         layer = {key: value for key, value in layer.items() if value is not None}
         if _is_table(layer.get("goods")):
-            formats = ReadOptions(**{key: options[key] for key in FORMATS if key in options})
-            settled |= _from_goods_table(
-                layer.pop("goods"), formats, buyers, needs_supply=not resources
-            )
+            settled |= _from_goods_table(layer.pop("goods"), formats, buyers)
             if (upper := settled.pop("upper")) is not None and not isinstance(buyers, UnitDemand):
                 settled["bundles"] = Box(upper)
         elif "goods" in layer and buyers.goods:
@@ -120,8 +119,12 @@ def _assembled(arguments: dict[str, Any], options: dict[str, Any], given: dict[s
     goods = settled.get("goods") or buyers.goods or next(named, None)
     if resources:
         settled["resources"] = resources(goods)
-    if callable(settled.get("menu")):
-        settled["menu"] = settled["menu"](goods)
+    if callable(menu := settled.get("menu")):
+        settled["menu"] = menu(goods)
+    elif isinstance(menu, str | os.PathLike):
+        settled["menu"] = read_menu(menu, formats, goods)
+    elif isinstance(menu, list) and len(menu) == buyers.size > 1 and np.isscalar(menu[0]):
+        settled["menu"] = [menu]  # One price for each good is one vector.
     return Market(**settled)
 
 
@@ -137,10 +140,8 @@ def _require_same_order(names: Sequence[str], columns: Sequence[str]) -> None:
         )
 
 
-def _from_goods_table(
-    source: Any, formats: ReadOptions, buyers: Any, *, needs_supply: bool
-) -> dict[str, Any]:
-    table = read_goods_beside(source, formats, needs_supply=needs_supply)
+def _from_goods_table(source: Any, formats: ReadOptions, buyers: Any) -> dict[str, Any]:
+    table = read_goods_beside(source, formats, needs_supply=False)
     columns, size = buyers.goods, buyers.size
     label = "the goods table" if hasattr(source, "columns") else str(source)
     if columns is None:

@@ -1,5 +1,6 @@
 """Tables of amounts with named rows: what goods use of resources, and the weights of seasons."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError, note
 from jaxprice.core.resources import Resources
-from jaxprice.files.goods import row_names
+from jaxprice.files.goods import read_beside, row_names
 from jaxprice.tables import ReadOptions, Source, Table, fold, match_names, read_table
 from jaxprice.tables.names import count, listing, quote
 from jaxprice.tables.vocabulary import is_summary_name
@@ -96,8 +97,17 @@ def resources_from(
     return Resources(numbers, supply, names).replace(goods=named)
 
 
-def menu_from(menu: Matrix, goods: Sequence[str] | None) -> Float[np.ndarray, "vectors goods"]:
-    """A table of price vectors, with its columns in the order of the goods if both have names."""
+def read_menu(
+    source: Source, options: ReadOptions, goods: Sequence[str] | None
+) -> Float[np.ndarray, "vectors goods"]:
+    """A table of price vectors, with its columns in the order of the goods if both have names.
+
+    An empty cell is a good that is off the shelf. `options` are those of the table beside it.
+    """
+    read = functools.partial(
+        read_matrix, source, noun="price vector", goods=goods or (), blank=np.inf
+    )
+    menu = read_beside(read, options)
     if not (menu.columns and goods):
         return menu.numbers
     match_names(menu.columns, goods, wanted_in=menu.source, found_in="the goods")

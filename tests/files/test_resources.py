@@ -116,8 +116,8 @@ def test_beside_resources_a_goods_table_needs_no_supply(read):
     market = read(text + section, goods="good,cost\npie,1\ntart,2\nsoup,3\n")
     assert market.cost.tolist() == [1, 2, 3]
     assert not market.terms.has_supply
-    with pytest.raises(jp.InputError, match='no column "supply"'):
-        read(text)
+    with pytest.raises(jp.InputError, match="has no supply"):
+        jp.optimum(read(text))
     with pytest.raises(jp.InputError, match="suply"):
         read(text + section, goods="good,cost,suply\npie,1,1\ntart,2,1\nsoup,3,1\n")
 
