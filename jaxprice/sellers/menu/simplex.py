@@ -1,7 +1,9 @@
 """A menu's linear program, solved inside the compiled loop by the simplex method.
 
-The programs have a few rows and columns, and each takes a few pivots. An interior-point solver such
-as qpax takes more and costlier steps, and in float32 it stops short of the vertex.
+The programs have a few rows and columns, and each takes a few pivots. On 1,024 programs of 4
+vectors and one limit, in float32 on a CPU, the interior-point solver qpax 0.1.4 took about 50 times
+as long at a tolerance of 1e-3, with errors of up to 1%. At 1e-4 or its default it was as exact as
+this, but ran to its cap on iterations and took over 150 times as long.
 """
 
 from typing import Any, NamedTuple
