@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.evaluation.dual_solver import locate
-from jaxprice.evaluation.mixing import Solution, best_mix
+from jaxprice.evaluation.mixing import Mix, Solution, best_mix
 from jaxprice.evaluation.profit.one_vector import within_limits
 from jaxprice.evaluation.profit.search import BUDGET, Prices, Search, earnings
 from jaxprice.evaluation.scarcity import ByLimit, Scarcity
@@ -20,6 +20,7 @@ _AS_GOOD = 1e-6  # One vector that earns within this share of a mix is preferred
 _FITS = 1e-9  # The share by which rounding may oversell a limit.
 _ROUNDS = (20, 200)  # The fewest and the most linear programs, whatever the budget.
 _WORK_PER_PROGRAM, _WORK_PER_LIMIT = 4000, 300  # Measured, in the units of `Search.work`.
+_IN_PLAY, _PER_SEASON = 300, 2  # Vectors in one linear program, whose time grows as their square.
 _EXPLORATIONS = 4  # Times that an inexact search starts afresh when its climbs have stalled.
 _STEADY = 0.6  # The weight of the best y so far beside the program's, which swings (Wentges, 1997).
 _STEPS = (8, 100)  # The fewest and the most steps of `within_limits`.
@@ -35,7 +36,7 @@ class Columns:
         self._exact = all(search.exact for search in searches)
         self._free = np.zeros_like(scarcity.supply)
         # A closed shop is the first vector of every season.
-        self._seasons = np.arange(len(searches))
+        self._seasons = self._mixed = np.arange(len(searches))
         self._prices = np.full((len(searches), len(cost)), np.inf)
         self._demand, self._profit = np.zeros(self._prices.shape), np.zeros(len(searches))
         self._known: set[tuple[int, bytes]] = set()
@@ -67,9 +68,9 @@ class Columns:
         return self._generate(solution.rents, rounds, 0)
 
     def _generate(self, centre: ByLimit, rounds: int, explorations: int) -> Solution:
-        gap = None
+        gap, trial = None, centre
         for _ in range(rounds):
-            chances, rents = self._mix()
+            chances, rents = self._mix(centre, trial)
             trial = _STEADY * centre + (1 - _STEADY) * rents
             self._climbed(trial)
             centre = min(centre, trial, key=self._bound)
@@ -87,7 +88,7 @@ class Columns:
 
     def _simplest(self, rents: ByLimit, gap: float | None) -> Solution:
         """The best mix, unless one vector is as good."""
-        chances, _ = self._mix()
+        chances, _ = self._mix(rents)
         if len(self._searches) > 1:
             return self._solution(chances, rents, gap)
         shown = np.isfinite(self._prices) * chances[:, None]
@@ -95,7 +96,7 @@ class Columns:
         mean = np.divide(total, shown.sum(0), out=np.full(len(total), np.inf), where=shown.any(0))
         self._add([0], [mean])
         fitted = self._fit_one(mean)
-        chances, _ = self._mix()
+        chances, _ = self._mix(rents)
         earned = chances @ self._profit
         fits = (self._scarcity.use(self._demand) <= self._scarcity.supply * (1 + _FITS)).all(1)
         best = np.where(fits, self._profit, 0).argmax()
@@ -125,8 +126,19 @@ class Columns:
         self._add([0], [found[0]])
         return found[1]
 
-    def _mix(self) -> tuple[np.ndarray, ByLimit]:
-        return best_mix(self._profit, self._demand, self._scarcity, self._seasons)
+    def _mix(self, *near: ByLimit) -> Mix:
+        """The best mix of the last one's vectors and those that do best at these rents."""
+        behind = [
+            (gains := self._gains(rents))[self._leaders(rents)][self._seasons] - gains
+            for rents in near
+        ]
+        most = _IN_PLAY + _PER_SEASON * len(self._searches)
+        some = np.union1d(self._mixed, np.min(behind, axis=0).argsort(kind="stable")[:most])
+        found = best_mix(
+            self._profit[some], self._demand[some], self._scarcity, self._seasons[some]
+        )
+        self._mixed = np.union1d(np.arange(len(self._searches)), some[found.chances > 0])
+        return Mix(np.bincount(some, found.chances, len(self._profit)), found.rents)
 
     def _costs(self, rents: ByLimit) -> Prices:
         return self._cost + self._scarcity.margins(rents)
