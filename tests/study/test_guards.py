@@ -81,7 +81,7 @@ def test_a_cluster_that_cannot_be_had_is_refused(study_file, tmp_path, monkeypat
 
 def test_a_schedule_of_another_length_is_refused(monkeypatch):
     stub = types.SimpleNamespace
-    monkeypatch.setattr(work, "make_job", lambda *_: stub(plan=stub(rounds=7)))
+    monkeypatch.setattr(work, "make_job", lambda *_, told: stub(plan=stub(rounds=7)))
     with pytest.raises(ValueError, match="takes 7 rounds"):
         work._job(None, jp.AtCost(), stub(rounds=9, cohort=1, seed=0), None)
 
