@@ -1,0 +1,70 @@
+"""The generated markets of profit.toml, and its results as shares of one bound for each market.
+
+jaxprice study benchmarks/profit.toml --out results && python -m benchmarks.profit results
+"""
+
+import functools
+import sys
+
+import numpy as np
+
+import jaxprice as jp
+
+GOODS, CLASSES, COST = 4, 4, 1.0
+LEVELS = np.array([3.0, 4.5, 6.0, 7.5, 9.0])  # Over the range of values, blind to the optimum.
+SMALL, LARGE = len(LEVELS), 32
+
+
+def generated(spread: float, scale: float, vectors: int | None = None) -> jp.Market:
+    """Classes of logit buyers whose means lie `spread` apart, and two shared resources.
+
+    The small menu has one level for all goods in each row. The large one adds random rows.
+    """
+    random = np.random.default_rng(0)
+    means = random.uniform(4, 7, GOODS) + spread * random.normal(size=(CLASSES, GOODS))
+    uses = random.integers(1, 4, (2, GOODS))
+    rows = np.vstack([LEVELS[:, None] * np.ones(GOODS), random.choice(LEVELS, (LARGE, GOODS))])
+    return jp.Market(
+        jp.UnitDemand(jp.Logit(means, scale)),
+        cost=COST,
+        resources=jp.Resources(uses, 0.4 * uses.mean(1)),
+        menu=rows[:vectors] if vectors else None,
+    )
+
+
+smooth = functools.partial(generated, spread=0.5, scale=1.5)
+segments = functools.partial(generated, spread=2.0, scale=0.2)
+smooth_small, smooth_large = (functools.partial(smooth, vectors=n) for n in (SMALL, LARGE))
+segments_small, segments_large = (functools.partial(segments, vectors=n) for n in (SMALL, LARGE))
+
+
+def print_results(folder: str) -> None:
+    """The bound is the optimum at free prices. Of a tuned seller's grid, the best cell is shown."""
+    from benchmarks.harness import print_table
+
+    study = jp.load_study(folder)
+    optima = {name: market["optimum"] for name, market in study.manifest["markets"].items()}
+    runs = study.to_pandas()
+    runs["buyers"] = runs.market.str.split("_").str[0]
+    runs["share"] = runs.profit / runs.rounds / runs.buyers.map(optima)
+    cells = runs.groupby(["market", "seller", "buyers", "rounds", "cell"], sort=False).share
+    best = cells.mean().groupby(level=[0, 1, 2, 3], sort=False).max()
+    columns = list(dict.fromkeys(zip(runs.buyers, runs.rounds, strict=True)))
+
+    def rows():
+        for menu in ("", "small", "large"):
+            markets = [f"{buyers}_{menu}".strip("_") for buyers, _ in columns]
+            pairs, prices = list(zip(markets, columns, strict=True)), f"{menu} menu"
+            if menu:
+                shares = (optima[market] / optima[buyers] for market, (buyers, _) in pairs)
+                yield prices, "the menu's own optimum", *map("{:.1%}".format, shares)
+            for seller in runs.seller[runs.market == markets[0]].unique():
+                shares = (best[market, seller, *column] for market, column in pairs)
+                yield prices if menu else "free", seller, *map("{:.1%}".format, shares)
+
+    print_table(["prices", "seller", *(f"{name}, T = {T:,}" for name, T in columns)], rows())
+    print(f"\nThe largest standard error is {cells.sem().max():.1%}.")
+
+
+if __name__ == "__main__":
+    print_results(sys.argv[1])
