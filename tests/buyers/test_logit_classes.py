@@ -5,6 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import jaxprice as jp
+from jaxprice.sellers.bid_prices.forecast import Forecast
 
 MEANS = np.array([[3.0, 1.0, np.nan], [1.0, 4.0, 2.0], [np.nan, np.nan, 5.0]])
 WEIGHTS, PRICES, SCALE = np.array([0.5, 0.3, 0.2]), np.array([2.0, 3.0, 3.5]), 0.7
@@ -64,6 +65,12 @@ def test_classes_arrive_by_season():
     for season, weights in enumerate(seasons):
         values = jax.vmap(population.fetch)(population.locate((rounds, rounds), season))
         assert np.isnan(values[:, 0]).mean() == pytest.approx(weights[2], abs=4 * 0.5 / 64)
+
+
+def test_a_forecast_keeps_the_seasons_of_classes():
+    forecast = Forecast.of(market_of(seasons=[[1, 0, 0], [0, 0, 1]]))
+    wanted = forecast.seasons @ (forecast.values > 0)
+    np.testing.assert_allclose(wanted[:, [0, 2]], np.eye(2), atol=0.03)
 
 
 def test_one_class_keeps_its_buyers():

@@ -53,7 +53,7 @@ class _Table(Search):
         prices, last = np.where(start > cost, start, np.inf), -np.inf
         for _ in range(_SWEEPS):
             choice, utility = self._choices(cost, prices)
-            for good in np.flatnonzero(cost < self.ceiling):
+            for good in np.flatnonzero(cost < self.ceiling).tolist():
                 prices[good], own = np.inf, np.flatnonzero(choice == good)
                 choice[own], utility[own] = self._choices(cost, prices, own)
                 prices[good] = self._best_price(good, cost, prices, choice, utility)
@@ -79,7 +79,7 @@ class _Table(Search):
             known, partial = sorted(partial), set()
             for prices in map(np.array, known):
                 choice, utility = self._choices(cost, prices)
-                for good in np.flatnonzero(np.isinf(prices) & (cost < self.ceiling)):
+                for good in np.flatnonzero(np.isinf(prices) & (cost < self.ceiling)).tolist():
                     tried = prices.copy()
                     tried[good] = self._best_price(good, cost, prices, choice, utility)
                     margins = np.append(over(cost, tried), 0)

@@ -59,6 +59,12 @@ class Forecast(Record):
             )
         values, table = as_numpy((buyers.values, buyers.population.table()))
         seasons = table.weights[None] if table.seasons is None else table.seasons
+        if (count := buyers.population.season_count) > len(seasons):
+            # A distribution's sample pools its seasons, so take a part of each season's own.
+            each = min(max(MOST_TYPES // count, 1), len(values))
+            parts = [buyers.population.season(k).table().types[:each] for k in range(count)]
+            values = numpy_for(parts).concatenate(parts)
+            seasons = np.eye(count).repeat(each, axis=1) / each
         if len(values) > MOST_TYPES:
             values, seasons = _sampled(values, seasons)
         return cls(numpy_for(values).where(values > 0, values, 0), seasons, given.goods)
