@@ -96,6 +96,6 @@ def test_no_nearby_prices_earn_more_than_those_found_and_learned_for_profit():
         (lambda: square_root(1.0, upper=0.05), "cap"),
     ],
 )
-def test_profit_is_refused_where_the_reduction_fails(make, message):
+def test_a_welfare_seller_is_refused_profit_where_the_reduction_fails(make, message):
     with pytest.raises(jp.InputError, match=message):
-        jp.simulate(make(), rounds=10, objective="profit")
+        jp.simulate(make(), jp.DualDescent(), rounds=10, objective="profit")
