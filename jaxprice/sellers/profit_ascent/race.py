@@ -24,6 +24,8 @@ FINEST = 0.004
 """Rungs this close, in logarithms, are split no further: no race could tell them apart."""
 GROWTH = 1.4
 """Each heat is this much longer than the last, since its candidates are closer."""
+DOUBT = 2.0
+"""The standard errors by which the first seed's use may pass the supply. It aims to meet it."""
 
 
 class Tally(Record):
@@ -97,8 +99,10 @@ class Race(Record):
         tally, seen = self.tally, jnp.maximum(self.tally.seen, 1)
         earned = tally.earned
         if tally.bought is not None:
-            share = jax.vmap(lambda *lane: servable(terms, *lane, size))(tally.bought, seen)
-            earned = (margins * tally.bought * share).sum(1)
+            doubt = jnp.where((np.arange(LANES) == 0) & (self.seeded > 0), DOUBT, 0)
+            share = jax.vmap(lambda *lane: servable(terms, size, *lane))(tally.bought, seen, doubt)
+            # Squared, so that overselling loses to keeping to the supply, and does not tie with it.
+            earned = (margins * tally.bought * share**2).sum(1)
         return jnp.where(np.arange(LANES) < self.running, earned / seen, -jnp.inf)
 
     def halved(self, scores: Float[Array, " lanes"], now: Int[Array, ""]) -> Self:

@@ -16,14 +16,12 @@ from jaxprice.core.terms import Terms
 from jaxprice.sellers.subgradient.kesten import Clock
 from jaxprice.sellers.subgradient.rule import TINY
 
-GAIN = 0.3
+GAIN = 0.6
 """The share of its scale by which the first sale beyond the supply moves a limit's price."""
 RENT_SHARE = 0.1
 """Of the rent, that counts toward the scale. Near a cliff in demand the margins may vanish."""
 MOST_MOVE = 0.3
 """In one review, in scales."""
-DOUBT = 2.0
-"""The standard errors by which use must pass the supply before a race holds it against a price."""
 
 
 class Rents(Record):
@@ -67,16 +65,20 @@ class Rents(Record):
 
 def servable(
     terms: Terms,
+    size: Float[Array, " goods"],
     bought: Float[Array, " goods"],
     seen: Float[Array, ""],
-    size: Float[Array, " goods"],
+    doubt: Float[Array, ""],
 ) -> Float[Array, " goods"]:
-    """The share of each good's sales to `seen` buyers that its tightest limit could serve."""
+    """The share of each good's sales to `seen` buyers that its tightest limit could serve.
+
+    Use within `doubt` standard errors of the supply counts as within it.
+    """
     error = jnp.sqrt(_in_typical_uses(terms, power=2).use(bought * size))
     use = _in_typical_uses(terms).use(bought)
     allowed = seen * terms.capacity.supply / terms.capacity.typical
     # The error is that of a use at the supply, so that a few sales do not excuse themselves.
-    allowed += DOUBT * error * jnp.sqrt(jnp.minimum(allowed / jnp.maximum(use, TINY), 1))
+    allowed += doubt * error * jnp.sqrt(jnp.minimum(allowed / jnp.maximum(use, TINY), 1))
     own, shared = terms.capacity.parted(
         jnp.where(use > allowed, allowed / jnp.maximum(use, TINY), 1)
     )

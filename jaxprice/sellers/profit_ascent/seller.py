@@ -15,7 +15,7 @@ from jaxprice.core.record import Record
 from jaxprice.core.terms import Objective, Terms
 from jaxprice.sellers.abstract import AbstractSeller, require_free_prices
 from jaxprice.sellers.profit_ascent.ascent import Ascent
-from jaxprice.sellers.profit_ascent.opening import Opening, falling, headroom, is_sale
+from jaxprice.sellers.profit_ascent.opening import Opening, headroom
 from jaxprice.sellers.profit_ascent.race import LANES, Race
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 from jaxprice.sellers.reviews import Reviews
@@ -34,8 +34,8 @@ FIRST_STEP = 0.8
 """Without a search, the ascent starts at this share of the first margin that sold."""
 SEARCH_WORTH = 0.02
 """The share of the search's buyers that the ascent counts as its own, so as to start gently."""
-TILT, WIDEST = 0.5, 0.35
-"""The tilt is TILT / t^(1/8) after t buyers, or TILT / t^(1/4) on a stock, where it costs."""
+TILT, WIDEST = 0.48, 0.35
+"""The tilt is TILT / buyers^(1/8). On a stock, where it costs profit, it is TILT / sales^(1/4)."""
 FINISH_TILTS = 1.5
 """The last race spans this many tilts on each side. The ascent may end one tilt from a cliff."""
 HURDLE = {False: 1.0, True: 2.5}
@@ -72,6 +72,8 @@ class AscentState(Record):
     race: Race
     ascent: Ascent
     pace: Float[Array, " limits"]
+    sales: Int[Array, ""]
+    """The buyers who have bought something."""
     reviews: Reviews
 
 
@@ -108,6 +110,7 @@ class ProfitAscent(AbstractSeller):
             race=Race.start(terms, (0.0, 0.0), (zero, zero)),
             ascent=Ascent.start(terms, top, 0.0),
             pace=_usable(pace, terms),
+            sales=zero,
             reviews=Reviews.first_at(1),
         )
 
@@ -132,12 +135,13 @@ class ProfitAscent(AbstractSeller):
             pace = observation.stock_left / jnp.maximum(observation.rounds_left, 1).astype(float)
         # Each part starts afresh with its phase, so all may listen all the time.
         return state.replace(
-            opening=state.opening.after(trial.factor, counted & is_sale(bought, state.terms)),
+            opening=state.opening.after(state.terms, state.reviews.done, trial.factor, bought),
             race=state.race.after(trial.lane, counted, earned, bought),
             ascent=state.ascent.after(
                 trial.factor - 1, trial.own_tilts, counted, observation.on_shelf, bought
             ),
             pace=pace,
+            sales=state.sales + (bought > 0).any(1).sum(dtype=jnp.int32),
             reviews=state.reviews.after(observation),
         )
 
@@ -155,7 +159,7 @@ class ProfitAscent(AbstractSeller):
             (phase == SEARCH) | ((phase == FINISH) & ~race.in_last_heat)
         )
         finish = _race_length(state, FINISH_SHARE)
-        turns = heat_over | ((phase == OPENING) & state.opening.is_over(done))
+        turns = heat_over | ((phase == OPENING) & state.opening.is_over)
         gap = review_gap(done)
         if stocked:
             gap = jnp.clip((rounds - done) // LAST_REVIEWS, 1, gap)
@@ -197,7 +201,7 @@ def _turned(state: AscentState) -> AscentState:
 
 
 def _trial(state: AscentState) -> Trial:
-    """Buyers take the lanes in turn, from a random start in each lap. Odd lanes tilt down.
+    """Buyers take the lanes in turn, from a random start in each lap.
 
     Quotes that wait for their answers share a lane. The random start keeps it from being the same
     one for every batch of them.
@@ -212,7 +216,10 @@ def _trial(state: AscentState) -> Trial:
         signs = jnp.where(draws.spread(words, len(state.terms.cost)) >> 31 == 0, 1.0, -1.0)
         own = jnp.where(state.phase == ASCENT, tilt[:, None] * signs, 0)
     factor = jnp.where(state.phase == ASCENT, 1 + tilt, jnp.exp(state.race.rungs)[lane])
-    return Trial(state.era, lane, jnp.where(state.phase == OPENING, falling(numbers), factor), own)
+    factor = jnp.where(
+        state.phase == OPENING, state.opening.factors(numbers, lane % 2 == 0), factor
+    )
+    return Trial(state.era, lane, factor, own)
 
 
 def _posted(state: AscentState, trial: Trial) -> Float[Array, "cohort goods"]:
@@ -235,8 +242,10 @@ def _scores(state: AscentState) -> Float[Array, " lanes"]:
 
 
 def _tilt(state: AscentState) -> Float[Array, ""]:
-    root = jnp.sqrt(jnp.sqrt(jnp.maximum(state.reviews.done, 1).astype(float)))
-    tilt = jnp.minimum(TILT / (jnp.sqrt(root) if state.plan.stock is None else root), WIDEST)
+    count = state.sales.astype(float)
+    if state.plan.stock is None:
+        count = jnp.sqrt(state.reviews.done.astype(float))
+    tilt = jnp.minimum(TILT / jnp.sqrt(jnp.sqrt(count + 1)), WIDEST)
     # Two tilts then fall on each price.
     return tilt if state.terms.rational else tilt * 0.5**0.5
 
