@@ -35,7 +35,7 @@ def best_on_network():
 
 @pytest.mark.parametrize(
     ("means", "cost", "ceiling", "share"),
-    [(MEANS, 1, 30, 0.995), (MEANS, 0, 3e7, 0.995), (MEANS - 6, 1, 3e7, 0.97)],
+    [(MEANS, 1, 30, 0.99), (MEANS, 0, 3e7, 0.99), (MEANS - 6, 1, 3e7, 0.97)],
     ids=["plain", "free goods and a loose ceiling", "few buy"],
 )
 def test_with_no_limits_it_finds_the_logit_optimum(means, cost, ceiling, share):
@@ -74,7 +74,8 @@ def test_it_ends_just_under_the_best_of_several_cliffs(weights):
     market = jp.Market(jp.UnitDemand(values[:, None], weights=weights), cost=0)
     best = max(values, key=lambda price: price * np.dot(weights, values >= price))
     prices = learned(market)
-    assert ((prices <= best) & (prices > 0.97 * best)).all()
+    # A finalist meets some 7,000 buyers, of whom 16% may buy: a standard error of 3%.
+    assert ((prices <= best) & (prices > 0.93 * best)).all()
 
 
 def test_it_gives_divisible_goods_of_different_worth_their_own_margins():

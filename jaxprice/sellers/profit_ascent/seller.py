@@ -38,8 +38,8 @@ TILT, WIDEST = 0.48, 0.35
 """The tilt is TILT / buyers^(1/8). On a stock, where it costs profit, it is TILT / sales^(1/4)."""
 FINISH_TILTS = 1.5
 """The last race spans this many tilts on each side. The ascent may end one tilt from a cliff."""
-HURDLE = {False: 1.0, True: 2.5}
-"""The lead, in standard errors, that unseats the ascent's prices, by whether there are limits."""
+HURDLE = 2.0
+"""The lead, in standard errors, that unseats the ascent's prices. The best of many has luck."""
 LAST_REVIEWS = 8
 """A stock's pace is reviewed at least this often in the rounds that are left."""
 LEVEL_LANE = 1
@@ -120,7 +120,7 @@ class ProfitAscent(AbstractSeller):
 
     def recommend(self, state: AscentState) -> Policy:
         ascent, race = state.ascent, state.race
-        hurdle = jnp.where(state.phase == FINISH, HURDLE[len(state.pace) > 0], 0)
+        hurdle = jnp.where(state.phase == FINISH, HURDLE, 0)
         best = _candidates(state)[race.winner(_scores(state), hurdle)]
         # Early in the last race, a lead among many lanes is luck.
         raced = (state.phase == SEARCH) | ((state.phase == FINISH) & race.in_last_heat)
