@@ -32,10 +32,19 @@ def generated(spread: float, scale: float, vectors: int | None = None) -> jp.Mar
     )
 
 
+def informed(buyers) -> jp.Market:
+    """The small menu, and the best prices too: what a seller who knew the demand would list."""
+    market = buyers(vectors=SMALL)
+    best = np.atleast_2d(jp.optimum(buyers(), objective="profit").policy.prices)
+    menu = np.vstack([market.menu, best])
+    return jp.Market(market.buyers, cost=COST, resources=market.resources, menu=menu)
+
+
 smooth = functools.partial(generated, spread=0.5, scale=1.5)
 segments = functools.partial(generated, spread=2.0, scale=0.2)
 smooth_small, smooth_large = (functools.partial(smooth, vectors=n) for n in (SMALL, LARGE))
 segments_small, segments_large = (functools.partial(segments, vectors=n) for n in (SMALL, LARGE))
+smooth_informed, segments_informed = (functools.partial(informed, x) for x in (smooth, segments))
 
 
 def print_results(folder: str) -> None:
@@ -52,7 +61,7 @@ def print_results(folder: str) -> None:
     columns = list(dict.fromkeys(zip(runs.buyers, runs.rounds, strict=True)))
 
     def rows():
-        for menu in ("", "small", "large"):
+        for menu in ("", "small", "large", "informed"):
             markets = [f"{buyers}_{menu}".strip("_") for buyers, _ in columns]
             pairs, prices = list(zip(markets, columns, strict=True)), f"{menu} menu"
             if menu:
@@ -63,7 +72,8 @@ def print_results(folder: str) -> None:
                 yield prices if menu else "free", seller, *map("{:.1%}".format, shares)
 
     print_table(["prices", "seller", *(f"{name}, T = {T:,}" for name, T in columns)], rows())
-    print(f"\nThe largest standard error is {cells.sem().max():.1%}.")
+    shown = cells.mean().groupby(level=[0, 1, 2, 3]).idxmax()
+    print(f"\nThe largest standard error is {cells.sem()[list(shown)].max():.1%}.")
 
 
 if __name__ == "__main__":
