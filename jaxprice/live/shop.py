@@ -184,8 +184,7 @@ class Shop:
     def load(cls, path: str | os.PathLike[str], seller: Seller | None = None) -> Self:
         """Go on from a saved shop. Pass the seller only if it holds code of your own."""
         saved = storage.Saved(path)
-        terms, seller, *rest = saved.settings(seller)
-        shop = cls(terms, seller, **dict(zip(storage.Settings._fields[2:], rest, strict=True)))
+        shop = cls(**saved.settings(seller)._asdict())
         tag = shop._counter.offer(shop._memory, 0)[1]
         shop._memory = saved.restore(shop._memory, shop._ledger, tag)
         return shop
