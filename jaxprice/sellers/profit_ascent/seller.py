@@ -175,7 +175,7 @@ def _turned(state: AscentState) -> AscentState:
     """The state at the start of the next heat or phase."""
     terms, done, phase, race = state.terms, state.reviews.done, state.phase, state.race
     scores, top, first = _scores(state), headroom(terms), state.opening.highest
-    share = SEARCH_SHARE
+    share: Float[Array, ""] | float = SEARCH_SHARE
     if state.plan.stock is not None:
         # At a low price every buyer buys, which a scarce stock cannot afford for long.
         room = terms.capacity.room(state.plan.stock) / jnp.asarray(state.plan.rounds, float)
