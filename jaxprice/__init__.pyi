@@ -37,6 +37,7 @@ from .experiments.schedule_cost import schedule_cost as schedule_cost
 from .experiments.sell import sell as sell
 from .experiments.simulate import simulate as simulate
 from .files.markets import read_market as read_market
+from .fitting.fit import fit as fit
 from .live.shop import Shop as Shop
 from .sellers.abstract import AbstractSeller as AbstractSeller
 from .sellers.baselines import AtCost as AtCost

@@ -14,6 +14,7 @@ from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.concave import Concave, from_own_class
 from jaxprice.buyers.distributions import Normal
 from jaxprice.buyers.divisible import Divisible
+from jaxprice.buyers.logged_prices import warn_if_far
 from jaxprice.buyers.oracle import Oracle, purchases
 from jaxprice.buyers.sample import Sample, is_law
 from jaxprice.buyers.unit_demand import UnitDemand
@@ -180,6 +181,17 @@ class Market(Record):
                 max_value=checks.array("max_value", ceiling), is_ceiling=is_ceiling
             )
         return self.replace(terms=terms)
+
+    def warn_if_unseen(self, prices: Float[np.ndarray, "*runs goods"], whose: str) -> None:
+        """Say if the buyers were fitted to a log that saw nothing like the median of these."""
+        if isinstance(self.buyers, UnitDemand) and self.buyers.logged_prices is not None:
+            middle = np.sort(prices.reshape(-1, len(self.goods)), 0)[
+                prices.size // len(self.goods) // 2
+            ]
+            bought = ~np.isnan(self.buyers.values).all(0)
+            warn_if_far(
+                self.buyers.logged_prices, np.where(bought, middle, np.inf), self.goods, whose
+            )
 
     def require_welfare(self) -> None:
         """Refuse a question about welfare where there is none."""

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.distributions import Logit
 from jaxprice.buyers.frames import agreed, unframed
+from jaxprice.buyers.logged_prices import checked_ranges
 from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
@@ -39,10 +40,13 @@ class UnitDemand(AbstractBuyers):
         seasons: In place of weights, a row of them for each of several equal stretches of rounds.
         ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
+        logged_prices: For buyers fitted to a log, each good's lowest and highest price in it, by
+            name. Prices far outside then bring a warning.
     """
 
     ties: Ties = eqx.field(static=True)
     indifferent: Indifferent = eqx.field(static=True)
+    logged_prices: Float[AnyArray, "goods 2"] | None
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class UnitDemand(AbstractBuyers):
         seasons: Any = None,
         ties: Ties = "first",
         indifferent: Indifferent = "buys",
+        logged_prices: Any = None,
     ) -> None:
         self.ties = checks.choice("ties", ties, get_args(Ties))
         self.indifferent = checks.choice("indifferent", indifferent, get_args(Indifferent))
@@ -64,7 +69,9 @@ class UnitDemand(AbstractBuyers):
         )
         if self.sampled:
             _checked(self.values)
-        self.size = self.values.shape[1]
+        self.size, self.logged_prices = self.values.shape[1], None
+        if logged_prices is not None:
+            self.logged_prices, self.goods = checked_ranges(logged_prices, self.goods, self.size)
 
     @property
     def values(self) -> Float[np.ndarray, "types goods"]:
@@ -95,6 +102,9 @@ class UnitDemand(AbstractBuyers):
             return "values of 0 and buyers who leave when indifferent"
         return None
 
+    def slim(self) -> Self:
+        return super().slim().replace(logged_prices=None)
+
     def measured_from(self, origin: Float[np.ndarray, " goods"], noisy: bool) -> Self:
         """The buyers as the engine holds them: values less `origin`, with -inf for never.
 
@@ -113,9 +123,7 @@ class UnitDemand(AbstractBuyers):
         gains = np.pad(
             gains, ((0, 0), (0, padded(len(origin)) - len(origin))), constant_values=-np.inf
         )
-        return self.replace(
-            population=self.population.slim().replace(types=(gains, level)), goods=None
-        )
+        return self.slim().replace(population=self.population.slim().replace(types=(gains, level)))
 
     def gains_of(
         self, buyer: Any, origin: Float[Array, " goods"]

@@ -11,7 +11,7 @@ import platformdirs
 import typer
 
 import jaxprice
-from jaxprice.cli import audit, demo, induce, learn, optimum, report, sell, study
+from jaxprice.cli import audit, demo, fit, induce, learn, optimum, report, sell, study
 from jaxprice.core.errors import ConvergenceError, InputError
 
 # How XLA and Python say that memory ran out, when they raise no MemoryError.
@@ -30,6 +30,7 @@ for command in (
     induce.induce,
     sell.sell,
     audit.audit,
+    fit.fit,
     study.study,
     report.report,
 ):

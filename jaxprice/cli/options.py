@@ -47,16 +47,16 @@ def _plot_file(path: Path | None) -> Path | None:
     """Refuse a bad path before the work is done, not after."""
     if path is not None and path.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f'--plot cannot write "{path}". End the name in .png, .pdf or .svg.')
-    return _writable("--plot", path)
+    return writable("--plot", path)
 
 
 def _log_file(path: Path | None) -> Path | None:
     if path is not None and path.suffix.lower() != ".csv":
         raise InputError(f'--log cannot write "{path}". End the name in .csv.')
-    return _writable("--log", path)
+    return writable("--log", path)
 
 
-def _writable(flag: str, path: Path | None) -> Path | None:
+def writable(flag: str, path: Path | None) -> Path | None:
     if path is not None and not path.parent.is_dir():
         raise InputError(f"{flag} cannot write to {path.parent}: no such folder. Create it first.")
     if path is not None and path.is_dir():

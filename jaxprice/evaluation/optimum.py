@@ -81,7 +81,12 @@ def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
     """
     require_market(market)
     require_concrete("optimum", "expected", market)
-    checks.choice("objective", objective, OBJECTIVES)
+    best = _solved(market, checks.choice("objective", objective, OBJECTIVES))
+    market.warn_if_unseen(best.prices, "optimal")
+    return best
+
+
+def _solved(market: Market, objective: Objective) -> Optimum:
     if objective == "welfare":
         if market.menu is None:
             market.require_limits()

@@ -69,6 +69,8 @@ def sell(
             report=report,
         )
     policy, books = readings.last
+    policy = real_policy(policy, job)
+    market.warn_if_unseen(policy.mean_prices, "learned")
     return Sale(
         market=market,
         seller=seller,
@@ -77,7 +79,7 @@ def sell(
         objective=objective,
         seed=int(seed),
         stock=opening_stock(market.terms, horizon),
-        policy=real_policy(policy, job),
+        policy=policy,
         recorded=np.array(stops),
         _last=Totals.of(books, job.terms),
         _history=Totals.of(readings.history[1], job.terms),

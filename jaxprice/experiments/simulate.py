@@ -72,6 +72,8 @@ def simulate(
             watched=watched,
             report=report,
         )
+    policy = real_policy(readings.last, job)
+    market.warn_if_unseen(policy.mean_prices, "learned")
     return Result(
         market=market,
         seller=seller,
@@ -79,7 +81,7 @@ def simulate(
         cohort=job.plan.cohort,
         objective=objective,
         seed=int(seed),
-        policy=real_policy(readings.last, job),
+        policy=policy,
         recorded=np.array(stops),
         history=real_policy(readings.history, job),
         _replay=dataclasses.replace(replay, memories=readings.extra),

@@ -129,11 +129,18 @@ class _UnitDemand(_Tabled):
     values: Matrix
     ties: Ties = "first"
     indifferent: Indifferent = "buys"
+    logged_prices: Annotated[
+        dict[str, Many[float]] | None, Field(description="a table of [lowest, highest] by good")
+    ] = None
 
     def build(self, path: Path) -> UnitDemand:
         values = self.matrix("values", path)
         return UnitDemand(
-            values, **self.arrivals(path), ties=self.ties, indifferent=self.indifferent
+            values,
+            **self.arrivals(path),
+            ties=self.ties,
+            indifferent=self.indifferent,
+            logged_prices=self.logged_prices,
         )
 
 

@@ -47,17 +47,19 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
         ncols=max(1, min(len(entries), _LEGEND_WIDTH // (widest + 8))),
         frameon=False,
     )
-    lacking: set[str] = set()
     for place, (text, name) in enumerate(zip(box.get_texts(), names, strict=True), 1):
-        letters, font = frozenset(name) - {"\n"}, text.get_fontproperties()
-        if letters - _letters(font_manager.findfont(font)):
-            font.set_file(file := _font_for(letters))
-            if missing := letters - _letters(file):
-                name = f"{place}: " + "".join("?" if each in missing else each for each in name)
-                lacking |= missing
-        text.set(text=name, parse_math=False, usetex=False)
-    if lacking:
-        _note_once("".join(sorted(lacking)))
+        as_text(text, name, place)
+
+
+def as_text(text: Any, name: str, place: int) -> None:
+    """Show a user's name as it is. Where no font can, show its place and "?" for those letters."""
+    letters, font = frozenset(name) - {"\n"}, text.get_fontproperties()
+    if letters - _letters(font_manager.findfont(font)):
+        font.set_file(file := _font_for(letters))
+        if missing := letters - _letters(file):
+            name = f"{place}: " + "".join("?" if each in missing else each for each in name)
+            _note_once("".join(sorted(missing)))
+    text.set(text=name, parse_math=False, usetex=False)
 
 
 def _width(text: str) -> int:

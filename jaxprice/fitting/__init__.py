@@ -1,0 +1,1 @@
+"""Logit buyers, fitted to a purchase log by maximum likelihood."""

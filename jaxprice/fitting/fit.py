@@ -1,0 +1,97 @@
+"""Fit logit buyers to a purchase log."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxprice.core import checks, limits
+from jaxprice.core.errors import InputError, note
+from jaxprice.files.logs import read_log
+from jaxprice.fitting import search
+from jaxprice.fitting.choices import Choices
+from jaxprice.fitting.fitted import Fit
+from jaxprice.fitting.identification import require_falling_demand, require_identified
+from jaxprice.fitting.likelihood import Local
+from jaxprice.fitting.money import estimates
+
+MOST_PARAMETERS = 3000
+"""Each step of the search factors a square matrix of this size."""
+STARTS_PER_CLASS, MOST_STARTS = 16, 10_000
+BYTES_PER_ENTRY = 128
+"""For each start and each entry of that matrix."""
+
+
+def fit(
+    log: Any,
+    *,
+    classes: int = 1,
+    by: str | None = None,
+    bought_share: float | None = None,
+    seed: int = 0,
+    starts: int | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a multinomial logit model, or a latent class one, by maximum likelihood.
+
+    Each class has its own mean value for each good, and all share one price coefficient.
+
+    Args:
+        log: A purchase log in any form that `audit` reads, as a path or a DataFrame.
+        classes: How many classes of buyers. Compare `bic` to choose.
+        by: The column that names a household. A household then keeps its class over all its rows,
+            and standard errors are clustered by it.
+        bought_share: For a log with no rows for those who bought nothing, the share of arrivals
+            who buy. Without it such a log gives only the differences between values.
+        seed: Of the starting points, with several classes.
+        starts: How many starting points. By default 16 for each class.
+        options: How to read the log, as in `audit`.
+    """
+    classes = checks.count("classes", classes, most=MOST_PARAMETERS)
+    starts = checks.count(
+        "starts", STARTS_PER_CLASS * classes if starts is None else starts, most=MOST_STARTS
+    )
+    seed = checks.count("seed", seed, least=0, most=2**64 - 1)
+    if bought_share is not None:
+        bought_share = checks.number("bought_share", bought_share, below=1)
+    choices = Choices.of(read_log(log, by=by, **options))
+    _require_fit(choices, classes, starts, by, bought_share)
+
+    tops = search.one_class(choices)
+    require_identified(choices, Local(*(each[0] for each in tops.local)))
+    top = search.best(tops, 1)
+    if classes > 1:
+        top = search.best(
+            search.several_classes(choices, classes, top.parts, starts, seed), classes
+        )
+    require_falling_demand(choices, top.parts)
+    fitted = Fit.of(choices, top, estimates(choices, top, bought_share), by, bought_share)
+    for warning in fitted.warnings:
+        note(warning)
+    return fitted
+
+
+def _require_fit(
+    choices: Choices, classes: int, starts: int, by: str | None, bought_share: float | None
+) -> None:
+    if bought_share is not None and choices.has_nothing:
+        share = np.average(choices.chosen < choices.bought.sum(), weights=choices.counts)
+        raise InputError(
+            f"The log has rows for those who bought nothing, and shows that {share:.1%} buy. Leave "
+            "out bought_share (--bought-share)."
+        )
+    households = choices.counts.sum() if by is None else len(choices.firsts())
+    if by is not None and households < 2:
+        raise InputError(f'Column "{by}" names only one household. Leave out by (--by).')
+    if classes > households:
+        raise InputError(
+            f"The log has {households:,.0f} {'buyers' if by is None else 'households'}, too few "
+            f"for {classes} classes. Ask for fewer."
+        )
+    size = classes * (len(choices.options) + 1)
+    if size > MOST_PARAMETERS:
+        raise InputError(
+            f"This fit would have {size:,} parameters, and the limit is {MOST_PARAMETERS:,}. Ask "
+            "for fewer classes, or merge rare goods."
+        )
+    needed = BYTES_PER_ENTRY * size**2 * (starts if classes > 1 else 1)
+    limits.require_memory(needed, "The fit", "Ask for fewer classes or starts.")

@@ -1,0 +1,243 @@
+"""What a fit returns."""
+
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.buyers.distributions import Logit
+from jaxprice.buyers.unit_demand import UnitDemand
+from jaxprice.core.errors import InputError
+from jaxprice.experiments.summary import Grid, Summary, amount, counted
+from jaxprice.files.atomic import replacing
+from jaxprice.fitting import shares
+from jaxprice.fitting.choices import Choices
+from jaxprice.fitting.likelihood import Parts
+from jaxprice.fitting.money import Estimates
+from jaxprice.fitting.search import Top
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+NORMAL_95 = 1.959964
+FEW_HOUSEHOLDS = 30
+"""With fewer, clustered standard errors are too small."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Logit buyers as a log shows them. The classes are in order of weight, the largest first."""
+
+    goods: tuple[str, ...]
+    rounds: int
+    """The buyers in the log."""
+    log_likelihood: float
+    price_coefficient: float
+    """Utility per unit of money. It is negative."""
+    price_standard_error: float
+    weights: Float[np.ndarray, " classes"]
+    weight_standard_error: Float[np.ndarray, " classes"]
+    mean: Float[np.ndarray, "classes goods"]
+    """Values in money. NaN for a good that a class never takes, and infinite if it always buys."""
+    mean_standard_error: Float[np.ndarray, "classes goods"]
+    """Infinite where the log cannot tell."""
+    reference: str | None
+    """If the log gives only differences between values, the good whose value is taken as 0."""
+    by: str | None
+    bought_share: float | None
+    _choices: Choices
+    _parts: Parts
+
+    @classmethod
+    def of(
+        cls,
+        choices: Choices,
+        top: Top,
+        found: Estimates,
+        by: str | None,
+        bought_share: float | None,
+    ) -> Self:
+        order, shape = np.argsort(-found.weights), (len(found.weights), len(choices.goods))
+        mean, error = np.full(shape, np.nan), np.full(shape, np.inf)
+        mean[:, choices.bought], error[:, choices.bought] = (
+            found.mean[order],
+            found.mean_error[order],
+        )
+        taken = np.flatnonzero(choices.bought)
+        return cls(
+            goods=choices.goods,
+            rounds=round(choices.counts.sum()),
+            log_likelihood=float(top.local.value),
+            price_coefficient=float(-top.parts.sensitivity / choices.unit),
+            price_standard_error=found.sensitivity_error / choices.unit,
+            weights=found.weights[order],
+            weight_standard_error=found.weight_error[order],
+            mean=mean,
+            mean_standard_error=error,
+            reference=None if found.reference is None else choices.goods[taken[found.reference]],
+            by=by,
+            bought_share=bought_share,
+            _choices=choices,
+            _parts=Parts(
+                top.parts.appeal[order], top.parts.sensitivity, top.parts.log_weights[order]
+            ),
+        )
+
+    def __repr__(self) -> str:
+        sizes = f"classes={len(self.weights)}, goods={len(self.goods)}, rounds={self.rounds}"
+        return f"Fit({sizes}, log_likelihood={self.log_likelihood:.4f})"
+
+    @property
+    def scale(self) -> float:
+        """The size of a buyer's whims, in money: -1 over the price coefficient."""
+        return -1 / self.price_coefficient
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, by the number of buyers. Lower is better."""
+        return float(self._parts.appeal.size * np.log(self.rounds) - 2 * self.log_likelihood)
+
+    @property
+    def elasticities(self) -> Float[np.ndarray, "goods goods"]:
+        """Entry i, j: the percent by which sales of i move as the price of j rises by 1%.
+
+        They are taken at the log's mean prices. Where only differences between values are known,
+        they are those of shares among buyers. A good that nobody bought has 0.
+        """
+        choices, table = self._choices, np.zeros((len(self.goods),) * 2)
+        utility = self._parts.appeal[:, : choices.bought.sum()]
+        if self.reference is None and not choices.has_nothing:
+            utility = (self.mean[:, choices.bought] - choices.centre) / self.scale
+        outside = self._parts.appeal[:, -1] if choices.has_nothing else 0.0
+        found = shares.elasticities(
+            np.fmax(utility, -np.inf),
+            outside if self.reference is None else -np.inf,
+            self.weights,
+            self.price_coefficient * choices.centre[: choices.bought.sum()],
+        )
+        table[np.ix_(choices.bought, choices.bought)] = found
+        return table
+
+    @property
+    def buyers(self) -> UnitDemand:
+        """The fitted buyers, for a `Market`."""
+        self._require_values()
+        weights = self.weights if len(self.weights) > 1 else None
+        mean = self.mean if len(self.weights) > 1 else self.mean[0]
+        return UnitDemand(Logit(mean, self.scale), weights, logged_prices=self._logged_prices)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of the figures should know."""
+        found, choices = [], self._choices
+        if idle := [
+            f'"{g}"' for g, taken in zip(self.goods, choices.bought, strict=True) if not taken
+        ]:
+            found.append(f"Nobody bought {', '.join(idle)}, so the fitted buyers never do.")
+        if -self.price_coefficient < NORMAL_95 * self.price_standard_error:
+            found.append(
+                "The price coefficient is within two standard errors of 0, so values in money may "
+                "be far off. Log more buyers, or a wider range of prices."
+            )
+        if np.isinf(self.mean).any() or np.isinf(self.weight_standard_error).any():
+            found.append(
+                "The log cannot tell some of these classes apart, or sets no bound on their "
+                "values. Ask for fewer classes, or name the households with by (--by)."
+            )
+        if self.by is not None and len(choices.firsts()) < FEW_HOUSEHOLDS:
+            found.append(f"With under {FEW_HOUSEHOLDS} households, standard errors are too small.")
+        return found
+
+    def write_market(self, path: str | os.PathLike[str]) -> None:
+        """Write the buyers as a market file. It has no costs or supplies: give them on reading."""
+        import tomli_w
+
+        self._require_values()
+        if not str(path).lower().endswith(".toml"):
+            raise InputError(f'A market file cannot be "{path}". End the name in .toml.')
+        values = {"kind": "logit", "scale": self.scale, "mean": self.mean.tolist()}
+        buyers = {"kind": "unit-demand", "weights": self.weights.tolist(), "values": values}
+        with replacing(path) as file:
+            file.write(f"# Fitted to a log of {counted(self.rounds, 'buyer')}.\n".encode())
+            tomli_w.dump({"buyers": buyers | {"logged_prices": self._logged_prices}}, file)
+
+    def summary(self) -> Summary:
+        """Values in money with standard errors, own-price elasticities, and the fit's quality."""
+        classes = len(self.weights)
+        by_good: dict[str, Any] = {"good": self.goods}
+        for k, (row, errors) in enumerate(zip(self.mean, self.mean_standard_error, strict=True)):
+            name = "value" if classes == 1 else f"class {k + 1}"
+            by_good[name] = list(map(_with_error, row, errors))
+        by_good["elasticity"] = [f"{each:z.2f}" for each in np.diag(self.elasticities)]
+        by_good["prices seen"] = [
+            "none" if np.isnan(low) else f"{amount(low)} to {amount(high)}"
+            for low, high in self._choices.seen
+        ]
+        overall = {
+            "price coefficient": f"{self.price_coefficient:.6g} ({self.price_standard_error:.5g})",
+            "scale, in money": amount(self.scale),
+            "log-likelihood": f"{self.log_likelihood:,.4f}",
+            "BIC": f"{self.bic:,.1f}",
+        }
+        if classes > 1:
+            pairs = enumerate(zip(self.weights, self.weight_standard_error, strict=True), 1)
+            overall |= {f"weight of class {k}": _with_error(*pair) for k, pair in pairs}
+        clustered = "" if self.by is None else f', clustered by "{self.by}"'
+        return Summary(
+            f"Logit buyers in {classes} class{'es' * (classes > 1)}, fitted to "
+            f"{counted(self.rounds, 'buyer')}.",
+            Grid(by_good),
+            Grid({"figure": list(overall), "estimate": list(overall.values())}),
+            f"Brackets are standard errors{clustered}. Values are in money.\n"
+            "Elasticities are to the good's own price, at the mean prices.\n"
+            "The fit assumes that prices did not follow swings in demand that the log leaves out.",
+            "" if self.reference is None else self._only_differences(),
+            *self.warnings,
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Predicted beside observed shares by price, for the best sellers. `path` saves it."""
+        from jaxprice.plots.figure import saved
+        from jaxprice.plots.shares import MOST_GOODS, shares_by_price
+
+        return saved(shares_by_price(shares.by_price(self._choices, self._parts, MOST_GOODS)), path)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each class and good."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(
+            [range(len(self.weights)), self.goods], names=["class", "good"]
+        )
+        columns = {"mean": self.mean.ravel(), "standard_error": self.mean_standard_error.ravel()}
+        return pd.DataFrame(columns | {"weight": self.weights.repeat(len(self.goods))}, index)
+
+    @property
+    def _logged_prices(self) -> dict[str, list[float]]:
+        return dict(zip(self.goods, self._choices.seen.tolist(), strict=True))
+
+    def _only_differences(self) -> str:
+        return (
+            "The log has no rows for those who bought nothing, so it gives only how much more than "
+            f'"{self.reference}" each good is worth.\nTo make a market, give the share of arrivals '
+            "who buy as bought_share (--bought-share)."
+        )
+
+    def _require_values(self) -> None:
+        if self.reference is not None:
+            raise InputError(self._only_differences().replace("\n", " "))
+        if (unbounded := np.flatnonzero(np.isinf(self.mean).any(1))).size:
+            raise InputError(
+                f"Class {unbounded[0] + 1} buys at every price in the log, so nothing bounds what "
+                "it would pay, and the fit makes no market. Ask for fewer classes, or log higher "
+                "prices."
+            )
+
+
+def _with_error(value: float, error: float) -> str:
+    if not np.isfinite(value):
+        return "never" if np.isnan(value) else "unbounded"
+    return f"{amount(value)} ({amount(error) if np.isfinite(error) else 'unknown'})"

@@ -1,0 +1,148 @@
+"""From the likelihood's parameters to values in money, each with its standard error."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprice.core.errors import InputError
+from jaxprice.fitting.choices import Choices
+from jaxprice.fitting.identification import UNKNOWN, UNKNOWN_PER_BUYER
+from jaxprice.fitting.likelihood import Parts
+from jaxprice.fitting.search import Top
+
+NEVER = 1e-3
+"""A class that is expected to take an option less often than this, in the whole log, never does."""
+ROWS = 2**15
+"""In one pass on the host."""
+LOOSE = 1e-3
+"""A figure with this share of its gradient where the log says nothing has no standard error."""
+
+
+class Estimates(NamedTuple):
+    """Values and errors of the goods that were bought."""
+
+    mean: Float[np.ndarray, "classes bought"]
+    mean_error: Float[np.ndarray, "classes bought"]
+    weights: Float[np.ndarray, " classes"]
+    weight_error: Float[np.ndarray, " classes"]
+    sensitivity_error: float
+    reference: int | None
+    """The good at which values are 0, when only their differences are known."""
+
+
+def estimates(choices: Choices, top: Top, bought_share: float | None) -> Estimates:
+    from scipy.special import softmax
+
+    (appeal, sensitivity, log_weights), goods = top.parts, choices.bought.sum()
+    (classes, options), weights = appeal.shape, softmax(log_weights)
+    takes = sum(counts @ chances for counts, chances, _ in predictions(choices, top.parts))
+    never = np.reshape(takes, appeal.shape) < NEVER
+    reference = None
+    if choices.has_nothing or bought_share is None:
+        reference = options - 1 if choices.has_nothing else int(never.sum(0).argmin())
+        level, by_appeal, by_sensitivity = _level_at(choices, top.parts, reference)
+    else:
+        level, by_appeal, by_sensitivity = _level_for(choices, top.parts, bought_share)
+    utility, scale = appeal + level[:, None], choices.unit / sensitivity
+
+    # The delta method. Each row is the gradient of one figure in the whole point.
+    of_means = np.zeros((classes, options, len(top.local.slope)))
+    for k in range(classes):
+        of_means[k, :, k * options : (k + 1) * options] = np.eye(options) + by_appeal[k]
+    of_means[..., classes * options] = by_sensitivity[:, None] - utility / sensitivity
+    rest = np.eye(len(top.local.slope))[classes * options :]
+    of_weights = (np.diag(weights) - np.outer(weights, weights)) @ rest[1:]
+    gradients = np.vstack([rest[:1], of_weights, *of_means])
+    errors = _errors(choices, top, gradients)
+    if not np.isfinite(errors[0]):
+        raise InputError(
+            f"With {classes} classes the log has perfect separation, or too few prices, and the "
+            "price coefficient has no finite estimate. Ask for fewer classes."
+        )
+    mean = choices.centre + scale * utility
+    if reference is not None:
+        mean = np.where(never[:, [reference]], np.inf, mean)
+        mean[:, reference] = 0  # Exactly, where rounding would leave a trace.
+    mean_error = scale * errors[1 + classes :].reshape(classes, options)
+    if reference is not None:
+        mean_error[:, reference] = 0
+    return Estimates(
+        np.where(never, np.nan, mean)[:, :goods],
+        np.where(never, np.inf, mean_error)[:, :goods],
+        weights,
+        errors[1 : 1 + classes],
+        float(errors[0]),
+        None if choices.has_nothing else reference,
+    )
+
+
+def predictions(choices: Choices, parts: Parts) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
+    """Some rows at a time: their counts, their chances by class and option, and which they are."""
+    from scipy.special import softmax
+
+    for rows in _stretches(choices):
+        chances = softmax(_utility(choices, parts, rows), 2)
+        yield choices.counts[rows], chances.reshape(len(chances), -1), rows
+
+
+def _stretches(choices: Choices) -> Iterator[slice]:
+    return (slice(first, first + ROWS) for first in range(0, len(choices.chosen), ROWS))
+
+
+def _utility(
+    choices: Choices, parts: Parts, rows: slice
+) -> Float[np.ndarray, "rows classes options"]:
+    return np.fmax(parts.appeal - parts.sensitivity * choices.prices[rows, None], -np.inf)
+
+
+def _level_at(choices: Choices, parts: Parts, reference: int) -> tuple[np.ndarray, ...]:
+    """What to add to each class's appeals to make one option worth 0, and its two gradients."""
+    appeal, price = parts.appeal, choices.centre[reference] / choices.unit
+    by_appeal = np.zeros_like(appeal)
+    by_appeal[:, reference] = -1
+    return (
+        -appeal[:, reference] - parts.sensitivity * price,
+        by_appeal,
+        np.full(len(appeal), -price),
+    )
+
+
+def _level_for(choices: Choices, parts: Parts, share: float) -> tuple[np.ndarray, ...]:
+    """The same, to make this share of each class's arrivals buy.
+
+    A row at which she buys with chance P stands for 1 / P arrivals, and 1 / P - 1 is the odds of
+    buying nothing. So the mean of those odds over the rows must be 1 / share - 1.
+    """
+    from scipy.special import logsumexp, softmax
+
+    logs = np.vstack([logsumexp(_utility(choices, parts, rows), 2) for rows in _stretches(choices)])
+    odds = np.log(choices.counts / choices.counts.sum())[:, None] - logs
+    pulls, by_appeal, by_sensitivity = softmax(odds, 0), 0.0, 0.0
+    for _, chances, rows in predictions(choices, parts):
+        pulled = pulls[rows, :, None] * chances.reshape(-1, *parts.appeal.shape)
+        by_appeal -= pulled.sum(0)
+        by_sensitivity += (pulled * np.nan_to_num(choices.prices[rows, None])).sum((0, 2))
+    level = logsumexp(odds, 0) - np.log(1 / share - 1)
+    return level, np.asarray(by_appeal), np.asarray(by_sensitivity)
+
+
+def _errors(
+    choices: Choices, top: Top, gradients: Float[np.ndarray, "figures size"]
+) -> Float[np.ndarray, " figures"]:
+    """From the information, or with households from the sandwich that clusters by them."""
+    curvature, axes = np.linalg.eigh(top.local.information)
+    known: Bool[np.ndarray, " size"] = (
+        curvature > UNKNOWN + UNKNOWN_PER_BUYER * choices.counts.sum()
+    )
+    along = gradients @ axes
+    solved = along[:, known] / curvature[known] @ axes[:, known].T
+    variance = (solved * gradients).sum(1)
+    if choices.households is not None:
+        households = len(choices.firsts())
+        variance = (solved @ top.local.spread * solved).sum(1) * households / (households - 1)
+    loose = (
+        np.linalg.norm(along[:, ~known], axis=1) > LOOSE * np.linalg.norm(along, axis=1) + UNKNOWN
+    )
+    return np.where(loose, np.inf, np.sqrt(np.maximum(variance, 0)))

@@ -1,0 +1,59 @@
+"""The shares that a fit predicts."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprice.fitting.choices import Choices
+from jaxprice.fitting.likelihood import Parts
+from jaxprice.fitting.money import predictions
+
+BINS = 10
+"""A good with more prices than this has them grouped into bins of equal size."""
+
+
+def elasticities(
+    utility: Float[np.ndarray, "classes goods"],
+    outside: Any,
+    weights: Float[np.ndarray, " classes"],
+    pull: Float[np.ndarray, " goods"],
+) -> Float[np.ndarray, "goods goods"]:
+    """`pull` is each price times the price coefficient, and `outside` the utility of nothing."""
+    from scipy.special import softmax
+
+    chances = softmax(np.column_stack([utility, np.broadcast_to(outside, len(utility))]), 1)[:, :-1]
+    sales = np.maximum(weights @ chances, np.finfo(float).tiny)
+    return (np.eye(len(sales)) - (chances.T * weights) @ chances / sales[:, None]) * pull
+
+
+def by_price(choices: Choices, parts: Parts, most: int) -> dict[str, Float[np.ndarray, "4 bins"]]:
+    """For the best sellers, each bin's mean price, buyers, observed share and predicted share."""
+    from scipy.special import softmax
+
+    names = [good for good, taken in zip(choices.goods, choices.bought, strict=True) if taken]
+    sales = np.bincount(choices.chosen, choices.counts)[: len(names)]
+    shown, weights = np.sort(np.argsort(-sales)[:most]), softmax(parts.log_weights)
+    predicted = np.vstack(
+        [
+            (weights @ chances.reshape(-1, *parts.appeal.shape))[:, shown]
+            for _, chances, _ in predictions(choices, parts)
+        ]
+    )
+    found = {}
+    for option, chance in zip(shown, predicted.T, strict=True):
+        offered = ~np.isnan(choices.prices[:, option])
+        prices = choices.centre[option] + choices.unit * choices.prices[offered, option]
+        edges = np.unique(prices)
+        if len(edges) > BINS:
+            edges = np.quantile(prices, np.arange(1, BINS + 1) / BINS)
+        bins, counts = (
+            np.unique(edges.searchsorted(prices), return_inverse=True)[1],
+            choices.counts[offered],
+        )
+        buyers, took = np.bincount(bins, counts), choices.chosen[offered] == option
+        price, observed, fitted = (
+            np.bincount(bins, counts * x) / buyers for x in (prices, took, chance[offered])
+        )
+        found[names[option]] = np.array([price, buyers, observed, fitted])
+    return found
