@@ -110,11 +110,11 @@ class Table(AbstractPopulation):
         if self.keep is None:
             return row
         at = row if self.keep.ndim == 1 else (season, row)
-        return jnp.where(source[1] < _row(self.keep, at), row, _row(self.alias, at))
+        return jnp.where(source[1] < entry(self.keep, at), row, entry(self.alias, at))
 
     def fetch(self, row: Int[AnyArray, ""]) -> PyTree[Float[AnyArray, "..."]]:
         """The type that `locate` chose."""
-        return jax.tree.map(lambda leaf: _row(leaf, row), self.types)
+        return jax.tree.map(lambda leaf: entry(leaf, row), self.types)
 
 
 def season_at(
@@ -126,7 +126,8 @@ def season_at(
     return (round_[..., None] >= starts).sum(-1, dtype=np.int32)
 
 
-def _row(table: AnyArray, row: Any) -> AnyArray:
+def entry(table: AnyArray, row: Any) -> AnyArray:
+    """`table[row]`, for an index that is known to be within it."""
     return jnp.asarray(table).at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

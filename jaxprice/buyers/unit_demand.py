@@ -13,6 +13,7 @@ from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.distributions import Logit
 from jaxprice.buyers.frames import agreed, unframed
 from jaxprice.buyers.logged_prices import checked_ranges
+from jaxprice.buyers.population import Table, entry
 from jaxprice.buyers.sample import is_law, population_of
 from jaxprice.core import checks, draws, limits
 from jaxprice.core.errors import InputError
@@ -137,13 +138,21 @@ class UnitDemand(AbstractBuyers):
             return jnp.pad(gains, (0, spare), constant_values=-jnp.inf), jnp.zeros(())
         return buyer
 
+    def gain_of(
+        self, place: Any, good: Int[Array, ""], gains: Float[Array, " goods"]
+    ) -> Float[Array, ""]:
+        """One of an arrival's `gains`. Read from the table itself, it saves copying her row."""
+        if isinstance(self.population, Table) and isinstance(self.population.types, tuple):
+            return entry(self.population.types[0], (place, good))
+        return entry(gains, good)
+
     def choose(
         self,
         utility: Float[Array, " goods"],
         outside: Float[Array, ""],
         source: draws.Words | None,
-    ) -> Float[Array, " goods"]:
-        """The purchase, given the utility of each good and of buying nothing."""
+    ) -> tuple[Float[Array, " goods"], Int[Array, ""]]:
+        """The purchase, and its good or else -1, given the utility of each and of nothing."""
         goods = len(utility)
         rank = jnp.arange(goods, dtype=jnp.int32)
         if self.ties == "last":
@@ -156,7 +165,8 @@ class UnitDemand(AbstractBuyers):
         order, to_beat = _ordinal(utility), _ordinal(outside) + int(self.indifferent == "leaves")
         best = jnp.maximum(order, to_beat).max()
         winner = jnp.where(order == best, rank, _UNRANKED).min()
-        return (rank == winner).astype(utility.dtype)
+        good = goods - 1 - winner if self.ties == "last" else winner & (1 << goods.bit_length()) - 1
+        return (rank == winner).astype(utility.dtype), jnp.where(winner == _UNRANKED, -1, good)
 
 
 def padded(goods: int) -> int:

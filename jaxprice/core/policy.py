@@ -88,13 +88,13 @@ class Policy(Record):
 
 
 def shocks(
-    noise: Noise, source: draws.Words, goods: int
+    noise: Noise, source: draws.Words, goods: int, first: Any = 0
 ) -> tuple[Float[Array, "*batch #goods"], Float[Array, "*batch 1"]]:
-    """The noise at eta = 1 on the price of each good, and on the price of buying nothing."""
+    """The noise at eta = 1 on the prices of `goods` goods from `first`, and on that of nothing."""
     zero = jnp.zeros((*source[0].shape, 1))
     if noise == "none":
         return zero, zero
-    own = draws.exponential(draws.spread(source, goods, first=1))
+    own = draws.exponential(draws.spread(source, goods, first=first + 1))
     if noise == "markup":
         return own, zero
     # A price gains ln(ln(1/G)), so that utility gains a Gumbel variable.

@@ -125,14 +125,14 @@ class Capacity(Record):
         """`A x`: what a bundle takes of each limit."""
         if self.resources is None:
             return bought[..., : self._own_rows]
-        return self.joined(bought, _product(bought, self.resources.uses.T))
+        return self.joined(bought, product(bought, self.resources.uses.T))
 
     def rent(self, prices: Float[AnyArray, "*batch limits"]) -> Float[AnyArray, "*batch goods"]:
         """`A'y`: what a unit of each good owes, at these prices for the limits."""
         own, shared = self.parted(prices)
         if self.resources is None:
             return prices @ np.zeros((0, self.goods)) if own is None else own
-        shared = _product(shared, self.resources.uses)
+        shared = product(shared, self.resources.uses)
         return shared if own is None else own + shared
 
     def needing(self, marked: Bool[AnyArray, "*batch limits"]) -> Bool[AnyArray, "*batch goods"]:
@@ -191,7 +191,7 @@ class Capacity(Record):
         return 0 if self.own is None else self.goods
 
 
-def _product(left: Any, right: Any) -> Any:
+def product(left: Any, right: Any) -> Any:
     if not is_traced(left, right):
         return left @ right
     if len(right) <= FEW_ROWS:

@@ -1,6 +1,8 @@
 """The one loop: a block of runs, advanced a step at a time."""
 
+import functools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +38,10 @@ class Block(Record):
     done: Int[AnyArray, ""]
 
 
+Carry: TypeAlias = tuple[Block, Lot]
+"""A block, and the draws of its next step."""
+
+
 def begin(
     job: Job, ids: UInt32[Array, " runs"], own: Own | None = None, *, books: bool = False
 ) -> Block:
@@ -57,17 +63,29 @@ def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy
     No count of rounds is compiled in, and where the chunks end changes no result.
     """
 
-    def stretch(block: Block) -> Block:
-        waits = _each_run(job.seller.until_review, block)
-        until = block.done + least_of_batch(waits.min()).clip(1, stop - block.done)
-        block, _ = lax.while_loop(
-            lambda carry: carry[0].done < until,
-            lambda carry: _step(job, *carry)[:2],
-            (block, _lots(job, block)),
-        )
-        return _reviewed(job, block)
+    stock, terms = job.stall.stock, job.terms
+    # One buyer takes one unit, so the shelf need not be checked while enough is left.
+    skips = stock is not None and terms.unit_demand and job.plan.cohort == 1
 
-    block = lax.while_loop(lambda block: block.done < stop, stretch, block)
+    def rounds(carry: Carry, until: Int[Array, ""]) -> Carry:
+        return _while_before(until, lambda carry: _step(job, *carry, checks=not skips)[:2], carry)
+
+    def on_one_shelf(carry: Carry, until: Int[Array, ""]) -> Carry:
+        assert stock is not None
+        safe = jax.vmap(lambda books: stock.safe_rounds(books, terms))(carry[0].runs.books)
+        block, lots = rounds(carry, _after(carry[0], safe, until))
+        books = jax.vmap(job.stall.checked)(block.runs.books)
+        return block.replace(runs=block.runs.replace(books=books)), lots
+
+    def to_review(carry: Carry) -> Carry:
+        until = _after(carry[0], _each_run(job.seller.until_review, carry[0]), stop)
+        if skips:
+            block, lots = _while_before(until, lambda carry: on_one_shelf(carry, until), carry)
+        else:
+            block, lots = rounds(carry, until)
+        return _reviewed(job, block), lots
+
+    block, _ = _while_before(stop, to_review, (block, _lots(job, block)))
     return block, recommendations(job, block)
 
 
@@ -87,7 +105,16 @@ def recommendations(job: Job, block: Block) -> Policy:
     return _each_run(job.seller.recommend, block)
 
 
-def _step(job: Job, block: Block, lots: Lot) -> tuple[Block, Lot, Visit]:
+def _while_before(until: Int[Array, ""], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    return lax.while_loop(lambda carry: carry[0].done < until, body, carry)
+
+
+def _after(block: Block, waits: Int[Array, " runs"], latest: Int[Array, ""]) -> Int[Array, ""]:
+    """The round at which the shortest of the runs' waits ends."""
+    return block.done + least_of_batch(waits.min()).clip(1, latest - block.done)
+
+
+def _step(job: Job, block: Block, lots: Lot, checks: bool = True) -> tuple[Block, Lot, Visit]:
     """One cohort of every run: the seller offers, buyers choose, and the seller observes."""
     stall, runs, size, cohort = job.stall, block.runs, len(block.ids), job.plan.cohort
     left = job.plan.rounds - block.done
@@ -105,7 +132,9 @@ def _step(job: Job, block: Block, lots: Lot) -> tuple[Block, Lot, Visit]:
         flat = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (offers.policy, served))
         visits = by_run(jax.vmap(stall.visit)(arrivals, *flat))
     else:
-        books, visits = jax.vmap(stall.serve)(books, by_run(arrivals), offers.policy, served)
+        books, visits = jax.vmap(functools.partial(stall.serve, checks=checks))(
+            books, by_run(arrivals), offers.policy, served
+        )
         stock_left = jax.vmap(stall.stock_left)(books)
     seen = visits.observed(offers.tag, stock_left, jnp.full(size, jnp.maximum(left - cohort, 0)))
     seen = seen.replace(drawn=drawn)

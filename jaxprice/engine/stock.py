@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.core.record import AnyArray, Record
+from jaxprice.core.resources import product
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
-from jaxprice.core.tracing import numpy_for
+from jaxprice.core.tracing import is_traced, numpy_for
 
+WHOLE_NUMBERS = 2**24
+"""Float32 counts exactly up to here."""
 EMPTIED = 0.999
 """A solver stops a hair inside its cap, and must still be able to empty the shelf."""
 COVER_TOLERANCE = 1e-12
@@ -27,7 +31,7 @@ class Books(Record):
     paid: Sum
     gone: Bool[AnyArray, " goods"]
     lasted: Int[AnyArray, " goods"]
-    """Buyers who found the good still in stock."""
+    """Buyers who found the good still in stock, when the shelf was last checked."""
     served: Int[AnyArray, ""]
     used: Sum | None = None
     """Of each shared resource that has a stock."""
@@ -41,19 +45,25 @@ class Books(Record):
     def enter(
         self,
         bought: Float[Array, "buyers goods"],
-        posted: Float[Array, "buyers goods"],
+        paid: Float[Array, " buyers"],
         worth: Float[Array, " buyers"],
         served: Bool[Array, " buyers"],
+        *,
+        exact: bool = False,
     ) -> Self:
-        """The books after some buyers."""
-        count = served.sum(dtype=jnp.int32)
+        """The books after some buyers. `exact` says that float32 alone can count the sales."""
+        sold = bought.sum(0)
         return self.replace(
-            sold=self.sold.add(bought.sum(0)),
+            sold=self.sold.replace(high=self.sold.high + sold) if exact else self.sold.add(sold),
             worth=self.worth.add(worth.sum()),
-            paid=self.paid.add((posted * bought).sum()),
-            lasted=self.lasted + jnp.where(self.gone, 0, count),
-            served=self.served + count,
+            paid=self.paid.add(paid.sum()),
+            served=self.served + served.sum(dtype=jnp.int32),
         )
+
+    def without(self, gone: Bool[Array, " goods"]) -> Self:
+        """The books once these goods have left the shelf too."""
+        lasted = jnp.where(self.gone, self.lasted, self.served)
+        return self.replace(gone=self.gone | gone, lasted=lasted)
 
     def welfare(self, terms: Terms) -> Float[Array, "*runs"]:
         """The value of all that was sold, less its cost."""
@@ -74,19 +84,24 @@ class Stock(Record):
     opening: Sum
     uses: Sum | None
     """Of the shared resources."""
+    exact: bool = eqx.field(static=True)
+    """Whether sales are whole numbers that float32 holds, so that `low` parts stay 0."""
 
     @classmethod
     def of(cls, stock: Float[AnyArray, " limits"], terms: Terms) -> Self:
         if terms.resources is None:
-            return cls(Sum.of(stock), None)
+            known = terms.unit_demand and terms.has_supply and not is_traced(stock)
+            return cls(Sum.of(stock), None, known and bool(stock.max() <= WHOLE_NUMBERS))
         stock = coverable(stock, terms) if terms.unit_demand else stock
-        return cls(Sum.of(stock), Sum.of(terms.resources.uses))
+        return cls(Sum.of(stock), Sum.of(terms.resources.uses), False)
 
     def left(self, books: Books, terms: Terms) -> Float[Array, " limits"]:
         """What can still be used. It never exceeds what is left, whatever the rounding."""
         used = books.sold
         if not self.opening.high.size:
             return self.opening.high
+        if self.exact:
+            return self.opening.high - used.high
         if self.uses is not None and books.used is not None:
             low = books.used.low + _dot(self.uses.low, books.sold.high)
             used = jax.tree.map(terms.capacity.joined, used, books.used.replace(low=low))
@@ -112,18 +127,42 @@ class Stock(Record):
         use, left = terms.capacity.use(bundle), self.left(books, terms)
         return bundle * jnp.where(use > left, left / jnp.where(use > left, use, 1), 1).min()
 
-    def entered(self, books: Books, terms: Terms, visit: Any) -> Books:
-        """The books after one visit. A good leaves the shelf when the stock cannot cover it."""
-        capacity, bought, before = terms.capacity, visit.bought, books
-        books = books.enter(bought[None], visit.posted[None], visit.worth[None], visit.served[None])
-        if self.uses is not None and books.used is not None:
-            books = books.replace(used=books.used.add(_dot(self.uses.high, bought)))
-        if terms.unit_demand:
-            gone = capacity.covers(self.opening.high) & ~capacity.covers(self.left(books, terms))
-        else:
-            use = capacity.use(bought)
-            gone = capacity.needing((use > 0) & (use >= EMPTIED * self.left(before, terms)))
-        return books.replace(gone=books.gone | gone)
+    def entered(self, books: Books, visit: Any) -> Books:
+        """The books after one visit. The shelf stays as it was."""
+        seen = visit.bought, visit.paid, visit.worth, visit.served
+        books = books.enter(*(figure[None] for figure in seen), exact=self.exact)
+        if self.uses is None or books.used is None:
+            return books
+        return books.replace(used=books.used.add(product(visit.bought, self.uses.high.T)))
+
+    def uncovered(self, books: Books, terms: Terms) -> Bool[Array, " goods"]:
+        """The indivisible goods of which the stock once covered a unit, and no longer does."""
+        covers = terms.capacity.covers
+        return covers(self.opening.high) & ~covers(self.left(books, terms))
+
+    def emptied(
+        self, before: Books, terms: Terms, bought: Float[Array, " goods"]
+    ) -> Bool[Array, " goods"]:
+        """The divisible goods that need something of which this purchase took the last."""
+        use = terms.capacity.use(bought)
+        return terms.capacity.needing((use > 0) & (use >= EMPTIED * self.left(before, terms)))
+
+    def safe_rounds(self, books: Books, terms: Terms) -> Int[Array, ""]:
+        """How many unit-demand buyers will surely find the shelf as it is now. At least one."""
+        on_shelf = terms.capacity.covers(self.opening.high) & ~books.gone
+        most = 1.0 * on_shelf
+        if self.uses is not None:
+            most = terms.capacity.joined(most, jnp.where(on_shelf[None], self.uses.high, 0).max(1))
+        if not self.opening.high.size:
+            return jnp.int32(WHOLE_NUMBERS)
+        sales = jnp.where(most > 0, self.left(books, terms) / jnp.where(most > 0, most, 1), jnp.inf)
+        # Rounding may have lifted a quotient to a whole number.
+        return (
+            (sales * (1 - (self.uses is not None) * 1e-6))
+            .clip(1, WHOLE_NUMBERS)
+            .astype(jnp.int32)
+            .min()
+        )
 
 
 def opening_stock(terms: Terms, horizon: int) -> Float[AnyArray, " limits"]:

@@ -12,6 +12,7 @@ from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.choice_model import ChoiceModel
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.oracle import purchase
+from jaxprice.buyers.population import entry
 from jaxprice.buyers.unit_demand import UnitDemand, padded
 from jaxprice.core import draws
 from jaxprice.core.policy import Noise, Policy, convert_shift, shocks
@@ -33,8 +34,8 @@ class Lot(Record):
 class Arrival(Record):
     """All that is random in a round."""
 
+    lot: Lot
     buyer: Any
-    buyer_words: draws.Words | None
     shock: Float[Array, " #goods"]
     outside_shock: Float[Array, "1"]
 
@@ -47,6 +48,7 @@ class Visit(Record):
     bought: Float[Array, "*cohort goods"]
     on_shelf: Bool[Array, "*cohort goods"]
     served: Bool[Array, "*cohort"]
+    paid: Float[Array, "*cohort"]
     worth: Float[Array, "*cohort"]
     """The value of the purchase, less the origin. It goes to the books and never to the seller."""
 
@@ -101,21 +103,39 @@ class Stall(Record):
 
     def arrive(self, lot: Lot) -> Arrival:
         """Spread a lot over the goods."""
-        source = lot.noise_words or (jnp.uint32(0), jnp.uint32(0))
-        noise = shocks(self.noise, source, padded(len(self.terms.cost)))
-        return Arrival(self.buyers.population.fetch(lot.place), lot.buyer_words, *noise)
+        noise = shocks(self.noise, _noise_words(lot), padded(len(self.terms.cost)))
+        return Arrival(lot, self.buyers.population.fetch(lot.place), *noise)
 
     def serve(
-        self, books: Books, arrivals: Arrival, policies: Policy, served: Bool[Array, " cohort"]
+        self,
+        books: Books,
+        arrivals: Arrival,
+        policies: Policy,
+        served: Bool[Array, " cohort"],
+        *,
+        checks: bool = True,
     ) -> tuple[Books, Visit]:
-        """Serve one run's cohort, and keep its books."""
+        """Serve one run's cohort, and keep its books.
+
+        Args:
+            checks: False leaves it to the caller to have the shelf `checked` in time.
+        """
         if self.stock is None:
             visits = jax.vmap(self.visit)(arrivals, policies, served)
-            return books.enter(visits.bought, visits.posted, visits.worth, served), visits
+            return books.enter(visits.bought, visits.paid, visits.worth, served), visits
         # The places take their turns at the shelf, so that the last unit is sold only once.
+        places = arrivals, policies, served
         return lax.scan(
-            lambda books, place: self._turn(books, *place), books, (arrivals, policies, served)
+            lambda books, place: self._turn(books, *place, checks),
+            books,
+            places,
+            unroll=len(served) == 1,
         )
+
+    def checked(self, books: Books) -> Books:
+        """The books with each indivisible good off the shelf that the stock cannot cover."""
+        assert self.stock is not None
+        return books.without(self.stock.uncovered(books, self.terms))
 
     def stock_left(self, books: Books) -> Float[Array, " limits"] | None:
         return None if self.stock is None else self.stock.left(books, self.terms)
@@ -135,11 +155,12 @@ class Stall(Record):
                 on_shelf &= limit
                 prices = jnp.where(limit, prices, jnp.inf)
 
+        paid = None
         if isinstance(self.buyers, ChoiceModel):
             posted, worth = prices, jnp.zeros(())
             bought = self.buyers.choose(prices + terms.origin, arrival.buyer)
         elif terms.unit_demand:
-            posted, bought, worth = self._take_one(arrival, policy.replace(prices=prices))
+            posted, bought, worth, paid = self._take_one(arrival, policy.replace(prices=prices))
         else:
             assert isinstance(self.buyers, Divisible)
             upper = terms.bundles.upper
@@ -149,32 +170,48 @@ class Stall(Record):
         shift = jnp.zeros(())
         if self.noise == "gumbel":
             shift = convert_shift(posted, on_shelf, terms.origin)
+        if paid is None:
+            paid = (jnp.where(on_shelf, prices, 0) * bought).sum()
+        if self.noise == "gumbel":
+            paid += shift * bought.sum()
         posted = jnp.where(on_shelf, posted + shift, terms.max_value - terms.origin)
-        bought, worth = jnp.where(served, bought, 0), jnp.where(served, worth, 0)
-        return Visit(posted, shift, bought, on_shelf, served, worth)
+        bought, paid, worth = (jnp.where(served, figure, 0) for figure in (bought, paid, worth))
+        return Visit(posted, shift, bought, on_shelf, served, paid, worth)
 
     def _turn(
-        self, books: Books, arrival: Arrival, policy: Policy, served: Bool[Array, ""]
+        self, books: Books, arrival: Arrival, policy: Policy, served: Bool[Array, ""], checks: bool
     ) -> tuple[Books, Visit]:
         if self.halts:
             served &= ~books.gone.any()
         stock, terms = self.stock, self.terms
         assert stock is not None
         seen = self.visit(arrival, policy, served, stock.room(books, terms))
-        if isinstance(self.buyers, Divisible) and terms.resources is not None:
+        if not isinstance(self.buyers, Divisible):
+            books = stock.entered(books, seen)
+            return self.checked(books) if checks else books, seen
+        if terms.resources is not None:
             bought = stock.rationed(books, terms, seen.bought)
-            seen = seen.replace(bought=bought, worth=self.buyers.gain(bought, arrival.buyer))
-        return stock.entered(books, terms, seen), seen
+            worth = self.buyers.gain(bought, arrival.buyer)
+            seen = seen.replace(bought=bought, paid=(seen.posted * bought).sum(), worth=worth)
+        return stock.entered(books, seen).without(stock.emptied(books, terms, seen.bought)), seen
 
-    def _take_one(
-        self, arrival: Arrival, policy: Policy
-    ) -> tuple[Float[Array, " goods"], Float[Array, " goods"], Float[Array, ""]]:
+    def _take_one(self, arrival: Arrival, policy: Policy) -> tuple[Array, Array, Array, Array]:
+        """The posted prices, the purchase, its worth, and its price."""
         assert isinstance(self.buyers, UnitDemand)
         gains, level = self.buyers.gains_of(arrival.buyer, self.terms.origin)
         noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
         # The buyer chooses before Convert's shift, which sways nobody and would cost a reduction.
         goods = len(policy.prices)
         utility = gains - jnp.pad(policy.prices, (0, len(gains) - goods)) - noise
-        bought = self.buyers.choose(utility, -level - outside_noise, arrival.buyer_words)[:goods]
-        posted = policy.prices + (noise[:goods] - outside_noise)
-        return posted, bought, jnp.where(bought > 0, gains[:goods] + level, 0).sum()
+        bought, good = self.buyers.choose(utility, -level - outside_noise, arrival.lot.buyer_words)
+        bought, posted = bought[:goods], policy.prices + (noise[:goods] - outside_noise)
+        # These read one good again. A sum over goods would compute all of them a second time.
+        took, good = good >= 0, jnp.clip(good, 0, goods - 1)
+        own, outside = shocks(self.noise, _noise_words(arrival.lot), 1, good.astype(jnp.uint32))
+        paid = entry(policy.prices, good) + policy.eta * (own - outside)[0]
+        worth = self.buyers.gain_of(arrival.lot.place, good, gains) + level
+        return posted, bought, jnp.where(took, worth, 0), jnp.where(took, paid, 0)
+
+
+def _noise_words(lot: Lot) -> draws.Words:
+    return lot.noise_words or (jnp.uint32(0), jnp.uint32(0))

@@ -104,7 +104,9 @@ class DualDescent(AbstractSeller):
         use = _in_typical_uses(state.terms.capacity.use(observation.bought), state.terms)
         walk = rule.observe(state.walk, use, observation.served)
         if observation.stock_left is not None:
-            pace = observation.stock_left / jnp.maximum(observation.rounds_left, 1).astype(float)
+            pace = observation.stock_left * (
+                1 / jnp.maximum(observation.rounds_left, 1).astype(float)
+            )
             walk = walk.replace(target=_target(pace, state.terms))
         return state.replace(walk=walk, reviews=state.reviews.after(observation))
 
