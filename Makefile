@@ -17,7 +17,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.with-benchmarks
-	$(BIN)/python -m benchmarks.throughput
+	$(BIN)/python -m benchmarks $(BENCHMARKS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

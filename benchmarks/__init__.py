@@ -1,1 +1,4 @@
-"""Measurements behind the figures in docs/. Run one with `python -m benchmarks.<name>`."""
+"""Measurements behind the figures in docs/.
+
+`python -m benchmarks` runs all those of speed, and `python -m benchmarks.<name>` any one.
+"""
