@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from jaxprice.buyers.abstract import AbstractBuyers
 from jaxprice.buyers.population import AbstractPopulation, Table
-from jaxprice.core import checks, compiling, draws, limits
+from jaxprice.core import checks, closures, compiling, draws, limits
 from jaxprice.core.bundles import Bundles
 from jaxprice.core.errors import InputError
 from jaxprice.core.lottery import CHANCE_ROUNDING
@@ -117,7 +117,7 @@ class ChoiceModel(AbstractBuyers):
         )
 
     def _raw(self, prices: Float[Array, " goods"]) -> Float[Array, " goods"]:
-        return jnp.atleast_1d(jnp.asarray(self.function(prices), float))
+        return jnp.atleast_1d(jnp.asarray(closures.call(self.function, prices), float))
 
     def _require_shape(self) -> None:
         try:

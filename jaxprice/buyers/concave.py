@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.implicit import with_finite_slope
 from jaxprice.buyers.sample import is_law, population_of
-from jaxprice.core import checks, limits
+from jaxprice.core import checks, closures, limits
 from jaxprice.core.bundles import Box, Bundles
 from jaxprice.core.errors import InputError
 from jaxprice.core.tracing import as_pytree, is_traced, uses_tracers
@@ -58,7 +58,9 @@ class Concave(Divisible):
         self.population = population_of(_checked(types), weights, seasons)
         buyer = jax.tree.map(lambda leaf: leaf[0], self.population.table().types)
         try:
-            worth = jax.eval_shape(lambda *given: value(*given), np.ones(self.size), buyer)
+            worth = jax.eval_shape(
+                lambda *given: closures.call(value, *given), np.ones(self.size), buyer
+            )
         except (TypeError, ValueError, IndexError, KeyError) as error:
             raise InputError(
                 f"value(bundle, buyer) fails for {self.size} goods. Write it with jax.numpy, for "
@@ -68,7 +70,7 @@ class Concave(Divisible):
             raise InputError("value(bundle, buyer) must return one number. Sum over the goods.")
 
     def value(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
-        return jnp.asarray(self.function(bundle, buyer), bundle.dtype)
+        return jnp.asarray(closures.call(self.function, bundle, buyer), bundle.dtype)
 
     def worth(self, bundle: Float[Array, " goods"], buyer: PyTree) -> Float[Array, ""]:
         def value(bundle: Array) -> Array:
@@ -81,8 +83,12 @@ class Concave(Divisible):
         """The user's functions may hold traced numbers in their closures."""
 
         def calls(bundle: Array, buyer: PyTree) -> Any:
-            best = None if self.response is None else self.response(bundle, bundle, buyer)
-            return self.function(bundle, buyer), best
+            best = (
+                None
+                if self.response is None
+                else closures.call(self.response, bundle, bundle, buyer)
+            )
+            return closures.call(self.function, bundle, buyer), best
 
         buyer = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), self.types)
         return is_traced(self) or uses_tracers(calls, np.ones(self.size), buyer)
@@ -93,7 +99,9 @@ class Concave(Divisible):
     def respond_in_box(
         self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
     ) -> Float[Array, " goods"]:
-        return jnp.clip(self.response(prices, upper, buyer), 0, upper).astype(prices.dtype)
+        return jnp.clip(closures.call(self.response, prices, upper, buyer), 0, upper).astype(
+            prices.dtype
+        )
 
     def require_concave(self, bundles: Bundles) -> None:
         """Try a few midpoints. This catches most mistakes, and proves nothing."""

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxprice.buyers.frames import unframed
-from jaxprice.core import checks, draws, fastmath
+from jaxprice.core import checks, closures, draws, fastmath
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.tracing import as_pytree, is_traced, numpy_for
@@ -135,7 +135,7 @@ class Sampler(Distribution):
         self.function, self.sample = as_pytree(function), _sample_size(sample)
 
     def draw(self, source: draws.Words) -> PyTree[Float[Array, "..."]]:
-        drawn = self.function(draws.as_key(source))
+        drawn = closures.call(self.function, draws.as_key(source))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), drawn)
 
 
