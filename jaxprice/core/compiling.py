@@ -19,8 +19,13 @@ _CPU_OPTIONS = {
 def jit(
     function: Callable[..., Any], platform: str | None = None, **settings: Any
 ) -> Callable[..., Any]:
-    """Compile for a platform, by default the current one. CPU options go to the CPU only."""
+    """Compile for a platform, by default the current one. CPU options go to the CPU only.
+
+    The platform "cpu" stands for wherever `exactly` works.
+    """
     chosen = platform or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    if platform == "cpu":
+        chosen = _host()
     options = _cpu_options() if getattr(chosen, "platform", chosen) == "cpu" else None
     return jax.jit(function, compiler_options=options, **settings)
 
@@ -28,15 +33,23 @@ def jit(
 @contextlib.contextmanager
 def exactly() -> Iterator[None]:
     """Work in float64 on the CPU, whatever the user's settings and accelerator, and at once."""
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(_host()):
         yield
+
+
+def _host() -> Any:
+    """The CPU, or the default device where JAX_PLATFORMS leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
 
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """The options that this jaxlib knows. They are not a stable interface."""
-    empty = jax.jit(lambda: None).trace().lower(lowering_platforms=("cpu",))
+    with jax.default_device(_host()):  # Or else an accelerator's compiler would be asked.
+        empty = jax.jit(lambda: None).lower()
 
     def known(options: dict[str, Any]) -> bool:
         try:

@@ -15,6 +15,7 @@ from jaxtyping import Int, PyTree
 
 from jaxprice.core.draws import is_key
 from jaxprice.core.policy import Policy
+from jaxprice.core.threads import with_settings
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
 from jaxprice.engine.loop import Block
@@ -120,7 +121,7 @@ def run_blocks(
     program.advance(begin(0), 0)  # Compile once, before the threads ask for it together.
     with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
         try:
-            done = list(pool.map(_with_settings(run), range(0, len(ids), size)))
+            done = list(pool.map(with_settings(run), range(0, len(ids), size)))
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
@@ -142,15 +143,3 @@ def _join(join: Callable[[Any], np.ndarray], trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(
         lambda *leaves: jnp.concatenate(leaves) if is_key(leaves[0]) else join(leaves), *trees
     )
-
-
-def _with_settings(function: Callable[[int], Any]) -> Callable[[int], Any]:
-    """JAX's `with` settings belong to a thread. Carry over those that compiling depends on."""
-    config: Any = jax.config
-    x64, eager = config.jax_enable_x64, config.jax_disable_jit
-
-    def in_thread(first: int) -> Any:
-        with jax.enable_x64(x64), jax.disable_jit(eager):
-            return function(first)
-
-    return in_thread

@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 
 from jaxprice.core import compiling
 from jaxprice.core.record import AnyArray
+from jaxprice.core.threads import with_settings
 from jaxprice.fitting.choices import Choices
 
 PIECE_CELLS = 2**17
@@ -90,7 +91,10 @@ class Likelihood:
             return sums
 
         with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
-            sums = [sum(parts) for parts in zip(*pool.map(total, range(lanes)), strict=True)]
+            sums = [
+                sum(parts)
+                for parts in zip(*pool.map(with_settings(total), range(lanes)), strict=True)
+            ]
         return Local(*(np.concatenate(whole)[: len(points)] for whole in sums))
 
 

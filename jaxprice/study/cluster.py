@@ -17,6 +17,9 @@ import cloudpickle
 import distributed
 
 from jaxprice.core.errors import InputError, note
+from jaxprice.core.threads import with_settings
+from jaxprice.engine.program import local_devices
+from jaxprice.study import placement
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
@@ -80,7 +83,7 @@ class Cluster:
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._connected():
-            return self._client.submit(function, *arguments, pure=False)
+            return self._client.submit(with_settings(function, remote=True), *arguments, pure=False)
 
     def finished(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
         with self._connected():
@@ -133,10 +136,20 @@ def joined(workers: int | None, scheduler: str | None, folder: Path | None) -> I
         yield cluster
 
 
+class _Placed(distributed.Nanny):
+    """Starts a worker with the environment that goes with its number, and so on its own GPU."""
+
+    def __init__(self, *given: Any, places: list[dict[str, str]], name: int, **more: Any) -> None:
+        env = places[name % len(places)] | more.pop("env", {})
+        super().__init__(*given, name=name, env=env, **more)
+
+
 def local(workers: int | None) -> Any:
     return distributed.LocalCluster(
         n_workers=int(workers or 1),
         threads_per_worker=1,
+        worker_class=_Placed,
+        places=placement.environments(int(workers or 1), local_devices()),
         host=_LOOPBACK,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},

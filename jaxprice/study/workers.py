@@ -8,7 +8,9 @@ from typing import Any, Protocol
 
 from jaxprice.core import checks
 from jaxprice.core.errors import InputError
+from jaxprice.core.threads import with_settings
 from jaxprice.engine.program import local_devices, threads
+from jaxprice.study import placement
 
 
 class Workers(Protocol):
@@ -51,7 +53,7 @@ class _Threads:
         """Threads hold no copies."""
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._pool.submit(function, *arguments)
+        return self._pool.submit(with_settings(function), *arguments)
 
     def finished(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
         done, _ = concurrent.futures.wait(futures, 5, concurrent.futures.FIRST_COMPLETED)
@@ -59,7 +61,7 @@ class _Threads:
 
 
 def check_choice(workers: Any, scheduler: str | None) -> None:
-    """Refuse a cluster that cannot be had, before anything is written."""
+    """Refuse a cluster that cannot be had, before anything is written, and make way for it."""
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler joins one. Give only one.")
     if workers is not None:
@@ -72,6 +74,9 @@ def check_choice(workers: Any, scheduler: str | None) -> None:
                 'A cluster needs dask. Install the extra "cluster": pip install ".[cluster]" in '
                 "the checkout."
             ) from None
+        placement.start_without_reserving()
+    if workers is not None:
+        placement.require_divisible(local_devices())
 
 
 @contextlib.contextmanager

@@ -1,5 +1,8 @@
 """No accelerator is needed: lowering shows what one would be asked to run."""
 
+import contextlib
+import os
+import pickle
 import types
 
 import jax
@@ -9,13 +12,16 @@ import pytest
 
 import jaxprice as jp
 from jaxprice.certificates.holdout import Holdout
+from jaxprice.core import compiling
 from jaxprice.core.draws import stream_keys
 from jaxprice.core.staging import split
+from jaxprice.core.threads import with_settings
 from jaxprice.engine import loop
-from jaxprice.engine.blocks import largest_block
+from jaxprice.engine.blocks import largest_block, run_blocks
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.experiments.sell import sale_job
 from jaxprice.sellers.baselines import as_seller
+from jaxprice.study import placement, workers
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market
 
@@ -83,3 +89,108 @@ def test_blocks_follow_an_accelerators_memory():
         == 4 * largest_block(1, 8, card(4))
         == 8 * largest_block(1, 64, card(16))
     )
+
+
+def cards(*numbers, version="cuda 13000", platform="gpu", held=0):
+    return [
+        types.SimpleNamespace(
+            platform=platform,
+            local_hardware_id=number,
+            client=types.SimpleNamespace(platform_version=version),
+            memory_stats=lambda: {"bytes_limit": 100, "pool_bytes": held},
+        )
+        for number in numbers
+    ]
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    return os.environ
+
+
+def test_workers_take_the_visible_gpus_in_turn_and_share_their_memory(environment):
+    def column(name, *arguments):
+        return [each[name] for each in placement.environments(*arguments)]
+
+    assert column("CUDA_VISIBLE_DEVICES", 2, cards(0, 1, 2)) == ["0", "1"]
+    assert column("HIP_VISIBLE_DEVICES", 2, cards(0, 1, version="rocm 7")) == ["0", "1"]
+    assert column("XLA_CLIENT_MEM_FRACTION", 3, cards(0, 1)) == ["0.375", "0.75", "0.375"]
+    environment.update(CUDA_VISIBLE_DEVICES="5, GPU-ab", XLA_PYTHON_CLIENT_MEM_FRACTION="0.9")
+    assert column("CUDA_VISIBLE_DEVICES", 3, cards(0, 1)) == ["5", "GPU-ab", "5"]
+    assert column("CUDA_VISIBLE_DEVICES", 2, cards(1)) == ["GPU-ab"] * 2
+    assert column("XLA_PYTHON_CLIENT_MEM_FRACTION", 3, cards(0)) == ["0.3"] * 3
+    assert "XLA_CLIENT_MEM_FRACTION" not in placement.environments(1, cards(0))[0]
+    assert placement.environments(2, jax.devices("cpu")) == [{}, {}]
+
+
+def test_the_parent_of_workers_starts_jax_with_no_reserve(monkeypatch):
+    seen, name, devices = [], "XLA_PYTHON_CLIENT_PREALLOCATE", jax.local_devices()
+    monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(jax, "local_devices", lambda **_: seen.append(os.getenv(name)) or devices)
+    workers.check_choice(2, None)
+    assert seen[0] == "false"
+    assert name not in os.environ
+
+
+def test_devices_that_workers_cannot_have_are_named(monkeypatch):
+    notes = []
+    monkeypatch.setattr(placement, "note", notes.append)
+    placement.require_divisible(cards(0, held=1))
+    assert not notes
+    placement.require_divisible(cards(0, held=100))
+    assert "PREALLOCATE=false" in notes[0]
+    with pytest.raises(jp.InputError, match="Leave out --workers"):
+        placement.require_divisible(cards(0, platform="tpu"))
+
+
+def settings():
+    return {name: value for name, value in jax.config.values.items() if name.startswith("jax_")}
+
+
+@contextlib.contextmanager
+def unusual_settings():
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.default_device(jax.devices()[-1]),
+        jax.numpy_rank_promotion("warn"),
+        jax.default_prng_impl("rbg"),
+        jax.threefry_partitionable(False),
+        jax.debug_nans(),
+    ):
+        yield settings()
+
+
+def test_the_threads_of_blocks_and_of_studies_keep_the_callers_settings():
+    seller, seen = as_seller(jp.AtCost()), []
+    job = make_job(random_market(), seller, make_plan(seller, 2, 1), stream_keys(0))
+    with workers.engaged(None, None, None) as pool:
+        with unusual_settings() as wanted:
+            run_blocks(job, np.arange(1), [2], lambda *_: seen.append(settings()))
+            seen.append(pool.submit(settings).result())
+        assert seen == [wanted, wanted]
+        assert pool.submit(settings).result() == settings() != wanted
+
+
+def test_another_process_gets_the_settings_but_not_the_device():
+    with unusual_settings() as wanted:
+        sent = pickle.dumps(with_settings(settings, remote=True))
+    assert pickle.loads(sent)() == wanted | {"jax_default_device": None}
+
+
+def test_nothing_needs_a_cpu_backend(monkeypatch):
+    def only(devices):
+        def local_devices(backend=None):
+            if backend == "cpu":
+                raise RuntimeError("Unknown backend cpu")
+            return devices
+
+        monkeypatch.setattr(jax, "local_devices", local_devices)
+
+    only(jax.local_devices())
+    with compiling.exactly():
+        assert compiling.jit(lambda x: x + 1e-12, "cpu")(1.0) == 1 + 1e-12
+    assert compiling._cpu_options.__wrapped__() == compiling._cpu_options()
+    only(cards(0))
+    monkeypatch.setattr(jax, "jit", lambda _, compiler_options: compiler_options)
+    assert compiling.jit(abs, "cpu") is None

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.core.threads import with_settings
 from jaxprice.engine import blocks
 from jaxprice.engine.stock import Books
 from jaxprice.experiments.recording import real_policy
@@ -40,12 +41,10 @@ def test_books_with_a_nan_give_no_totals():
 def test_a_buyer_whom_the_solver_failed_ends_the_run():
     block = Stub(done=0, runs=Stub(failed=np.array([False, True])))
     program = Stub(steps=1, advance=lambda block, _: (block, None))
-    with pytest.raises(jp.ConvergenceError):
-        next(
-            blocks.chunks(
-                program, block, Stub(stall=Stub(may_fail=True), plan=Stub(cohort=1, rounds=9)), [9]
-            )
-        )
+    stall = Stub(may_fail=True, buyers=Stub(failure=lambda: jp.ConvergenceError("unsolved")))
+    job = Stub(stall=stall, plan=Stub(cohort=1, rounds=9))
+    with pytest.raises(jp.ConvergenceError, match="unsolved"):
+        next(blocks.chunks(program, block, job, [9]))
 
 
 def test_a_vast_stock_is_cut_to_what_can_be_counted():
@@ -55,5 +54,5 @@ def test_a_vast_stock_is_cut_to_what_can_be_counted():
 
 def test_threads_compute_in_the_callers_precision():
     with jax.enable_x64():
-        carried = blocks._with_settings(lambda _: jax.config.jax_enable_x64)
+        carried = with_settings(lambda _: jax.config.jax_enable_x64)
     assert carried(0)

@@ -1,0 +1,51 @@
+"""JAX's `with` settings belong to one thread. Work that is handed to another takes them along."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# What decides a result, a refusal or a compilation. Each has a `with` form of the same name.
+_SETTINGS = (
+    "enable_x64",
+    "default_matmul_precision",
+    "default_device",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "legacy_prng_key",
+    "debug_key_reuse",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+)
+
+
+def with_settings(function: Callable[..., T], *, remote: bool = False) -> Callable[..., T]:
+    """The function under this thread's present settings, wherever it is called.
+
+    Args:
+        remote: It goes to another process, which has devices of its own.
+    """
+    values = {name: _value(name) for name in _SETTINGS if hasattr(jax, name)}
+    if remote:
+        del values["default_device"]
+    return functools.partial(_under, values, function)
+
+
+def _under(values: dict[str, Any], function: Callable[..., T], *arguments: Any) -> T:
+    with contextlib.ExitStack() as stack:
+        for name, value in values.items():
+            if value != _value(name):
+                stack.enter_context(getattr(jax, name)(value))
+        return function(*arguments)
+
+
+def _value(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}")

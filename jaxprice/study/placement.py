@@ -1,0 +1,67 @@
+"""Which GPU each local worker gets. Left alone, every process reserves most of every GPU."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxprice.core.errors import InputError, note
+
+_RESERVE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")  # JAX refuses both.
+_USUAL_FRACTION = 0.75  # What JAX allows itself of a GPU's memory.
+
+
+def start_without_reserving() -> None:
+    """Start JAX, if it has not started, so that it takes a GPU's memory only as it needs it."""
+    before = os.environ.get(_RESERVE)
+    os.environ[_RESERVE] = "false"
+    try:
+        jax.local_devices()
+    finally:
+        if before is None:
+            del os.environ[_RESERVE]
+        else:
+            os.environ[_RESERVE] = before
+
+
+def require_divisible(devices: Sequence[Any]) -> None:
+    """Refuse devices that local workers cannot have, and say so if little of them is left."""
+    if devices[0].platform == "tpu":
+        raise InputError(
+            "A TPU serves one process, so local workers cannot use it. Leave out --workers: the "
+            "study then runs on all of its chips."
+        )
+    stats = [device.memory_stats() or {} for device in devices]
+    if any(2 * each.get("pool_bytes", 0) > each.get("bytes_limit", 0) for each in stats):
+        note(
+            "This process already holds much of a GPU's memory, which its workers may lack. Set "
+            f"{_RESERVE}=false before JAX starts."
+        )
+
+
+def sharers(workers: int, devices: Sequence[Any], place: int = 0) -> int:
+    """How many workers use the device at this place. None has more than the first."""
+    return len(range(place, workers, len(devices)))
+
+
+def environments(workers: int, devices: Sequence[Any]) -> list[dict[str, str]]:
+    """The variables to set in each worker: the GPUs in turn, in equal shares."""
+    if devices[0].platform != "gpu":
+        return [{}] * workers
+    amd = "rocm" in devices[0].client.platform_version.lower()
+    visible = "HIP_VISIBLE_DEVICES" if amd else "CUDA_VISIBLE_DEVICES"
+    listed = os.environ.get(visible) or os.environ.get("CUDA_VISIBLE_DEVICES")
+    fraction = next((name for name in _FRACTIONS if os.environ.get(name)), _FRACTIONS[0])
+    whole = float(os.environ.get(fraction) or _USUAL_FRACTION)
+
+    def environment(place: int) -> dict[str, str]:
+        number = devices[place].local_hardware_id  # It counts the visible devices only.
+        return {
+            visible: listed.split(",")[number].strip() if listed else str(number),
+            fraction: f"{whole / sharers(workers, devices, place):.4g}",
+            _RESERVE: os.environ.get(_RESERVE, "false"),
+        }
+
+    return [environment(worker % len(devices)) for worker in range(workers)]
