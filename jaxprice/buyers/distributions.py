@@ -107,7 +107,7 @@ class Logit(Normal):
                 "mean must be a list with one finite number for each good, or a row of them for "
                 "each class of buyers. NaN marks a good that a class never takes."
             )
-        super().__init__(np.zeros(means.shape[-1]), sd, correlation, sample=sample)
+        super().__init__(np.zeros(np.shape(means)[-1]), sd, correlation, sample=sample)
         self.mean = means
         self.scale = checks.scalar("scale", scale)
 

@@ -74,6 +74,7 @@ def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy
         assert stock is not None
         safe = jax.vmap(lambda books: stock.safe_rounds(books, terms))(carry[0].runs.books)
         block, lots = rounds(carry, _after(carry[0], safe, until))
+        assert block.runs.books is not None
         books = jax.vmap(job.stall.checked)(block.runs.books)
         return block.replace(runs=block.runs.replace(books=books)), lots
 

@@ -1,7 +1,7 @@
 """A purchase log as the likelihood reads it."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -40,7 +40,7 @@ class Choices:
         rows = np.arange(len(log.prices)) if log.answered is None else np.flatnonzero(log.answered)
         if log.groups is not None:
             rows = rows[np.argsort(log.groups[rows], kind="stable")]
-        took, bought = log.bought.any(1)[rows], log.bought.any(0)
+        took, bought = np.asarray(log.bought.any(1))[rows], np.asarray(log.bought.any(0))
         if not took.any():
             raise InputError("Nobody in the log bought anything. Log some lower prices, too.")
         taken = np.flatnonzero(bought)
@@ -81,9 +81,8 @@ class Choices:
         wanted = max(round(len(sizes) * rows / len(self.chosen)), 1)
         kept = np.repeat(random.permutation(len(sizes)) < wanted, sizes)
         parts = {name: vars(self)[name] for name in ("prices", "chosen", "counts", "households")}
-        return dataclasses.replace(
-            self, **{k: x if x is None else x[kept] for k, x in parts.items()}
-        )
+        fewer: dict[str, Any] = {k: x if x is None else x[kept] for k, x in parts.items()}
+        return dataclasses.replace(self, **fewer)
 
 
 def _require_single_choices(log: PurchaseLog) -> None:
