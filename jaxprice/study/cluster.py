@@ -141,7 +141,7 @@ class _Placed(distributed.Nanny):
 
     def __init__(self, *given: Any, places: list[dict[str, str]], name: int, **more: Any) -> None:
         env = places[name % len(places)] | more.pop("env", {})
-        super().__init__(*given, name=name, env=env, **more)
+        super().__init__(*given, **more | {"name": name, "env": env})
 
 
 def local(workers: int | None) -> Any:
@@ -170,10 +170,11 @@ def _client(cluster: Any) -> Any:
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Hold back the tracebacks that dask logs for a lost connection, which we report ourselves."""
+    """Hold back what dask logs for a lost connection, which we report ourselves."""
 
     def wanted(record: logging.LogRecord) -> bool:
-        return not (record.exc_info and isinstance(record.exc_info[1], _BROKEN))
+        broken = record.exc_info and isinstance(record.exc_info[1], _BROKEN)
+        return not (broken or str(record.msg).startswith("Failed to reconnect"))
 
     names = ("distributed.client", "distributed.batched", "tornado.application")
     for name in names:
