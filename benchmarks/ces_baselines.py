@@ -41,7 +41,7 @@ def _winners(average: Any, sold: Any, runs: int) -> Float[np.ndarray, "runs good
     return np.asarray(average).reshape(runs, RESTARTS, -1)[np.arange(runs), nearest]
 
 
-def with_numpy(shares: Table, target: float, runs: int, rounds: int) -> Work:
+def with_numpy(shares: Table, target: float, runs: int, rounds: int, seed: int = 0) -> Work:
     """Vectorized over runs and restarts, in float32."""
     steps, columns = rounds // RESTARTS, np.ascontiguousarray(shares.T)
     descent = steps * 15 // 16
@@ -52,7 +52,7 @@ def with_numpy(shares: Table, target: float, runs: int, rounds: int) -> Work:
         return state
 
     def work() -> Float[np.ndarray, "runs goods"]:
-        random = np.random.Generator(np.random.SFC64(0))
+        random = np.random.Generator(np.random.SFC64(seed))
         prices = np.ones((len(columns), runs * RESTARTS), np.float32)
         average, surplus = np.zeros_like(prices), np.zeros_like(prices)
         for step in range(steps):
@@ -69,51 +69,87 @@ def with_numpy(shares: Table, target: float, runs: int, rounds: int) -> Work:
 
 
 def with_numba(shares: Table, target: float, runs: int, rounds: int) -> Work:
-    """A compiled loop for each restart, in parallel, in float32 with fast math."""
+    """Blocks of restarts in parallel. Each inner loop is short, and runs along the vector lanes."""
     import numba
 
-    power, bend, log_degree, least, one = np.float32([POWER, BEND, LOG_DEGREE, LEAST, 1])
+    from benchmarks.numba_math import LANES, draw_buyers, exp, kernel, log, states
 
-    @numba.njit(parallel=True, fastmath=True, error_model="numpy")
-    def search(shares: Table, target: np.float32, lanes: int, steps: int) -> Any:
-        (types, goods), descent = shares.shape, steps * 15 // 16
-        average, surplus = (
-            np.zeros((lanes, goods), np.float32),
-            np.zeros((lanes, goods), np.float32),
-        )
-        for lane in numba.prange(lanes):
-            prices, lean = np.ones(goods, np.float32), np.ones(goods, np.float32)
-            for step in range(steps):
-                if step == descent:
-                    prices[:] = average[lane]
-                buyer, inside = np.random.randint(types), np.float32(0)  # noqa: NPY002
-                for good in range(goods):
-                    lean[good] = (shares[buyer, good] / prices[good]) ** bend
-                    inside += shares[buyer, good] * lean[good]
-                log_k, moved = (log_degree + power * np.log(inside)) / (one - power * bend), one
-                while abs(moved) > TOLERANCE:
-                    inside, free, scale = np.float32(0), np.float32(0), np.exp(bend * log_k)
-                    for good in range(goods):
-                        wished = scale * lean[good]
-                        inside += shares[buyer, good] * min(wished, one)
-                        free += shares[buyer, good] * wished * np.float32(wished < one)
-                    height = log_k - log_degree - power * np.log(inside)
-                    moved = height / (one - power * bend * free / inside)
-                    log_k -= moved
-                scale, rate = np.exp((one + bend) * log_k), np.float32(GAIN / np.sqrt(step + 1))
-                for good in range(goods):
-                    miss = (
-                        min(scale * lean[good] * shares[buyer, good] / prices[good], one) - target
-                    )
+    power, bend, log_degree, least, wanted = np.float32([POWER, BEND, LOG_DEGREE, LEAST, target])
+    zero, one, tolerance = np.float32([0, 1, TOLERANCE])
+    goods, blocks, steps = shares.shape[1], -(-runs * RESTARTS // LANES), rounds // RESTARTS
+    descent = steps * 15 // 16
+
+    @kernel
+    def solve(buyers: Any, lean: Any, scratch: Any) -> Any:
+        """Each lane's k ** (1 / (1 - rho)), in the first row of `scratch`."""
+        scale, log_k, inside, free = scratch[0], scratch[1], scratch[2], scratch[3]
+        for lane in range(LANES):
+            inside[lane] = zero
+        for good in range(goods):
+            for lane in range(LANES):
+                inside[lane] += buyers[good, lane] * lean[good, lane]
+        for lane in range(LANES):
+            log_k[lane] = (log_degree + power * log(inside[lane])) / (one - power * bend)
+        unsettled = True
+        while unsettled:
+            for lane in range(LANES):
+                scale[lane], inside[lane], free[lane] = exp(bend * log_k[lane]), zero, zero
+            for good in range(goods):
+                for lane in range(LANES):
+                    wished = scale[lane] * lean[good, lane]
+                    term = buyers[good, lane] * min(wished, one)
+                    inside[lane] += term
+                    free[lane] += term if wished < one else zero
+            unsettled = False
+            for lane in range(LANES):
+                height = log_k[lane] - log_degree - power * log(inside[lane])
+                moved = height * inside[lane] / (inside[lane] - power * bend * free[lane])
+                log_k[lane] -= moved
+                unsettled |= abs(moved) > tolerance
+        for lane in range(LANES):
+            scale[lane] = exp((one + bend) * log_k[lane])
+        return scale
+
+    @kernel
+    def search(shares: Table, state: Any) -> Any:
+        prices, scratch = np.ones((goods, LANES), np.float32), np.empty((4, LANES), np.float32)
+        total, surplus = np.zeros_like(prices), np.zeros_like(prices)
+        buyers, ratio, lean = np.empty_like(prices), np.empty_like(prices), np.empty_like(prices)
+        for step in range(steps):
+            draw_buyers(shares, state, buyers)
+            for good in range(goods):
+                for lane in range(LANES):
+                    ratio[good, lane] = buyers[good, lane] / prices[good, lane]
+                    lean[good, lane] = bend * log(ratio[good, lane])
+                for lane in range(LANES):
+                    lean[good, lane] = exp(lean[good, lane])
+            scale, rate = solve(buyers, lean, scratch), np.float32(GAIN / np.sqrt(step + 1))
+            for good in range(goods):
+                for lane in range(LANES):
+                    miss = min(scale[lane] * lean[good, lane] * ratio[good, lane], one) - wanted
                     if step < descent:
-                        average[lane, good] += prices[good] / np.float32(descent)
-                        prices[good] = max(prices[good] + rate * miss, least)
+                        total[good, lane] += prices[good, lane]
+                        prices[good, lane] = max(prices[good, lane] + rate * miss, least)
                     else:
-                        surplus[lane, good] += miss
+                        surplus[good, lane] += miss
+            if step + 1 == descent:
+                prices = total / np.float32(descent)
+        return prices, surplus
+
+    @kernel(parallel=True)
+    def search_all(shares: Table, seeds: Any) -> Any:
+        average = np.empty((blocks, goods, LANES), np.float32)
+        surplus = np.empty_like(average)
+        for block in numba.prange(blocks):
+            average[block], surplus[block] = search(shares, seeds[block].copy())
         return average, surplus
 
-    lanes, steps = runs * RESTARTS, rounds // RESTARTS
-    return lambda: _winners(*search(shares, np.float32(target), lanes, steps), runs)
+    def work() -> Float[np.ndarray, "runs goods"]:
+        found = search_all(shares, states(blocks, LANES))
+        average, surplus = (np.hstack(part).T[: runs * RESTARTS] for part in found)
+        return _winners(average, surplus, runs)
+
+    return work
 
 
 def with_plain_jax(shares: Table, target: float, runs: int, rounds: int) -> Work:

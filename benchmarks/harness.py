@@ -40,6 +40,29 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(best, max(times[0] - best, 0.0), peak_megabytes(), answer)
 
 
+def timed_on_each_core(work: Callable[[int, int], float]) -> Timing:
+    """Time `work(core, cores)` in one process for each core. Memory is summed, answers averaged."""
+    count, context = cores(), multiprocessing.get_context("spawn")
+    pools = [concurrent.futures.ProcessPoolExecutor(1, mp_context=context) for _ in range(count)]
+
+    def together() -> float:
+        parts = [pool.submit(work, core, count) for core, pool in enumerate(pools)]
+        return sum(part.result() for part in parts) / count
+
+    try:
+        timing = timed(together)
+        memory = sum(pool.submit(peak_megabytes).result() for pool in pools)
+    finally:
+        for pool in pools:
+            pool.shutdown()
+    return dataclasses.replace(timing, compile_seconds=0.0, peak_megabytes=memory)
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would count the parent's peak too.
@@ -59,7 +82,7 @@ def machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     return (
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, "
+        f"{names[0] if names else platform.processor()}, {cores()} cores, "
         f"Python {platform.python_version()}, JAX {importlib.metadata.version('jax')} "
         f"on {isolated(_device)}"
     )

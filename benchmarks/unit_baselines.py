@@ -14,61 +14,77 @@ Work = Callable[[], Float[np.ndarray, "runs goods"]]
 ETA, GAIN = np.float32(1.0), np.float32(5.0)
 
 
-def with_numpy(gains: Table, supply: float, runs: int, rounds: int) -> Work:
-    """Vectorized over runs, in float32 and in place."""
+def with_numpy(gains: Table, supply: float, runs: int, rounds: int, seed: int = 0) -> Work:
+    """Vectorized over runs, which lie along the last axis, in float32 and in place."""
     types, goods = gains.shape
-    table = np.pad(gains, ((0, 0), (0, 1)))
-    rows = np.arange(runs)
 
     def work() -> Float[np.ndarray, "runs goods"]:
-        random = np.random.Generator(np.random.SFC64(0))
-        prices, total, noise, utility = np.zeros((4, runs, goods + 1), np.float32)
+        source = np.random.SFC64(seed)
+        random = np.random.Generator(source)
+        prices, total, zeros = np.zeros((3, goods, runs), np.float32)
+        loss = np.zeros((goods + 1, runs), np.float32)
         for round_ in range(rounds):
-            random.random(out=noise, dtype=np.float32)
-            np.log(np.maximum(noise, np.float32(1e-30), out=noise), out=noise)
-            np.log(np.negative(noise, out=noise), out=noise)
-            table.take(random.integers(types, size=runs), axis=0, out=utility, mode="clip")
-            utility -= prices
-            noise *= ETA
-            utility -= noise
+            bits = source.random_raw(-(-loss.size // 2)).view(np.uint32)[: loss.size]
+            bits >>= 9
+            bits |= 0x3F800001  # As a float, this lies strictly between 1 and 2.
+            np.subtract(bits.view(np.float32).reshape(loss.shape), 1, out=loss)
+            np.log(np.negative(np.log(loss, out=loss), out=loss), out=loss)
+            loss *= ETA
+            loss[:goods] += prices
+            loss[:goods] -= gains.take(random.integers(types, size=runs), axis=0, mode="clip").T
             step = GAIN / np.float32(supply * (round_ + 1) ** 0.5)
-            prices[rows, utility.argmax(axis=1)] += step
+            prices += (loss[:goods] == loss.min(0)) * step
             prices -= step * np.float32(supply)
-            np.maximum(prices, 0, out=prices)
-            prices[:, goods] = 0
-            total += prices
-        return total[:, :goods] / rounds
+            total += np.maximum(prices, zeros, out=prices)
+        return total.T / rounds
 
     return work
 
 
 def with_numba(gains: Table, supply: float, runs: int, rounds: int) -> Work:
-    """A compiled loop for each run, in parallel, with fast math."""
+    """Blocks of runs in parallel. Each inner loop is short, and runs along the vector lanes."""
     import numba
 
-    @numba.njit(parallel=True, fastmath=True)
-    def descend(gains: Table, supply: np.float32, runs: int, rounds: int) -> np.ndarray:
-        types, goods = gains.shape
-        total = np.zeros((runs, goods), np.float32)
-        for run in numba.prange(runs):
-            prices = np.zeros(goods, np.float32)
-            for round_ in range(rounds):
-                buyer, choice, best = np.random.randint(types), -1, np.float32(-1e30)  # noqa: NPY002
-                for good in range(goods + 1):
-                    uniform = np.float32(np.random.random() * 0.9999998 + 1e-7)  # noqa: NPY002
-                    utility = -ETA * np.log(-np.log(uniform))
-                    if good < goods:
-                        utility += gains[buyer, good] - prices[good]
-                    if utility > best:
-                        choice, best = good, utility
-                step = GAIN / (supply * np.sqrt(np.float32(round_ + 1)))
-                for good in range(goods):
-                    moved = prices[good] + step * (np.float32(good == choice) - supply)
-                    prices[good] = max(moved, np.float32(0))
-                    total[run, good] += prices[good]
-        return total / rounds
+    from benchmarks.numba_math import LANES, draw_buyers, kernel, log, states, uniform, xorshift
 
-    return lambda: descend(gains, np.float32(supply), runs, rounds)
+    goods, blocks, share = gains.shape[1], -(-runs // LANES), np.float32(supply)
+
+    @kernel
+    def descend(gains: Table, buyer_state: np.ndarray, state: np.ndarray) -> np.ndarray:
+        prices, total = np.zeros((goods, LANES), np.float32), np.zeros((goods, LANES), np.float32)
+        buyers, loss = np.empty_like(prices), np.empty(len(state), np.float32)
+        least = np.empty(LANES, np.float32)
+        for round_ in range(rounds):
+            draw_buyers(gains, buyer_state, buyers)
+            for cell in range(len(state)):
+                state[cell] = xorshift(state[cell])
+                loss[cell] = -log(uniform(state[cell]))
+            for cell in range(len(state)):
+                loss[cell] = ETA * log(loss[cell])
+            for lane in range(LANES):
+                least[lane] = loss[goods * LANES + lane]
+            for good in range(goods):
+                for lane in range(LANES):
+                    own = loss[good * LANES + lane] + prices[good, lane] - buyers[good, lane]
+                    buyers[good, lane], least[lane] = own, min(least[lane], own)
+            step = GAIN / (share * np.sqrt(np.float32(round_ + 1)))
+            for good in range(goods):
+                for lane in range(LANES):
+                    miss = np.float32(buyers[good, lane] == least[lane]) - share
+                    price = max(prices[good, lane] + step * miss, np.float32(0))
+                    prices[good, lane] = price
+                    total[good, lane] += price
+        return total
+
+    @kernel(parallel=True)
+    def descend_all(gains: Table, seeds: np.ndarray) -> np.ndarray:
+        totals = np.empty((blocks, goods, LANES), np.float32)
+        for block in numba.prange(blocks):
+            totals[block] = descend(gains, seeds[block, :LANES].copy(), seeds[block, LANES:].copy())
+        return totals
+
+    seeds = states(blocks, (goods + 2) * LANES)
+    return lambda: np.hstack(descend_all(gains, seeds)).T[:runs] / rounds
 
 
 def with_plain_jax(gains: Table, supply: float, runs: int, rounds: int) -> Work:
