@@ -1,8 +1,6 @@
 """The exact welfare and demand of a policy."""
 
-import concurrent.futures
 import dataclasses
-import os
 from typing import Any
 
 import numpy as np
@@ -14,16 +12,8 @@ from jaxprice.buyers.oracle import Oracle
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy, checked
 from jaxprice.core.tracing import numpy_for, require_concrete
+from jaxprice.evaluation.choices import Moments, table_moments
 from jaxprice.evaluation.logit import LogitRows
-from jaxprice.evaluation.shares import shares
-
-_CELLS = 2**18  # Policies times types times goods in one pass: few enough to stay in cache.
-# By policy: the mean and the mean square over types of welfare, and the demand.
-_Moments = tuple[
-    Float[np.ndarray, " policies"],
-    Float[np.ndarray, " policies"],
-    Float[np.ndarray, "policies goods"],
-]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,7 +76,7 @@ def flattened(market: Market, policy: Policy | Any) -> tuple[Policy, tuple[int, 
     return policy.replace(prices=prices, eta=policy.eta.reshape(-1)), policy.eta.shape
 
 
-def moments(market: Market, policies: Policy) -> _Moments:
+def moments(market: Market, policies: Policy) -> Moments:
     """Means over the market's types, by formula where there is one."""
     if isinstance(market.buyers, ChoiceModel):
         nothing = np.zeros(len(policies.eta))
@@ -94,7 +84,7 @@ def moments(market: Market, policies: Policy) -> _Moments:
     if not market.terms.unit_demand:
         return _divisible(market, policies)
     if (rows := LogitRows.of(market)) is None:
-        return _unit_demand(market, policies)
+        return table_moments(market, policies)
     (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
     covered = rows.covers(policies.eta)
     for i in np.flatnonzero(covered):
@@ -103,7 +93,7 @@ def moments(market: Market, policies: Policy) -> _Moments:
             rows.weights @ x for x in (found[0], found[0] ** 2, found[1])
         )
     if (rest := ~covered).any():
-        welfare[rest], square[rest], demand[rest] = _unit_demand(market, policies[rest])
+        welfare[rest], square[rest], demand[rest] = table_moments(market, policies[rest])
     return welfare, square, demand
 
 
@@ -133,7 +123,7 @@ def gap(welfare: Float[np.ndarray, "*batch"], best: float) -> Float[np.ndarray, 
     return (best - welfare) / best if best > 0 else None
 
 
-def _divisible(market: Market, policies: Policy) -> _Moments:
+def _divisible(market: Market, policies: Policy) -> Moments:
     oracle, weights = Oracle(market.divisible_buyers, market.terms.bundles), market.buyers.weights
     (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
     for first in range(0, len(welfare), oracle.batch):
@@ -145,41 +135,4 @@ def _divisible(market: Market, policies: Policy) -> _Moments:
             each**2 @ weights,
             weights @ bought,
         )
-    return welfare, square, demand
-
-
-def _unit_demand(market: Market, policies: Policy) -> _Moments:
-    buyers, cost = market.unit_buyers, market.cost
-    values = np.where(np.isnan(buyers.values), -np.inf, buyers.values)
-    weights, (types, goods) = buyers.weights, values.shape
-    rows, group = max(1, _CELLS // goods), max(1, _CELLS // values.size)
-    (welfare, square), demand = np.zeros((2, len(policies.eta))), np.zeros(policies.prices.shape)
-
-    def fill(first: int) -> None:
-        some = slice(first, first + group)
-        prices, eta = policies.prices[some], policies.eta[some]
-        magnitude = np.abs(prices, where=np.isfinite(prices), out=np.zeros_like(prices)).max(1)
-        for start in range(0, types, rows):
-            table = values[start : start + rows]
-            utility = (table[None] - prices[:, None]).reshape(-1, goods)
-            per_row = (np.repeat(column, len(table)) for column in (eta, magnitude))
-            row, good, chance = shares(buyers, policies.noise, utility, *per_row)
-            which = row // len(table)
-            kind = row - which * len(table)
-            gain = chance * (table.ravel().take(kind * goods + good) - cost.take(good))
-            each = np.bincount(row, gain, len(utility)).reshape(len(eta), -1)
-            share = weights[start : start + rows]
-            welfare[some] += (each * share).sum(1)
-            square[some] += (each**2 * share).sum(1)
-            mass = chance * share.take(kind)
-            demand[some] += np.bincount(which * goods + good, mass, prices.size).reshape(-1, goods)
-
-    if 0 < len(welfare) <= group:  # Starting a thread would take longer than the one pass.
-        fill(0)
-        return welfare, square, demand
-    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
-        try:
-            list(pool.map(fill, range(0, len(welfare), group)))
-        finally:
-            pool.shutdown(cancel_futures=True)
     return welfare, square, demand

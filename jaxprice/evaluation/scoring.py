@@ -19,6 +19,7 @@ from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.resources import Capacity
 from jaxprice.core.terms import Objective
+from jaxprice.evaluation.choices import contenders, values_by_good
 from jaxprice.evaluation.evaluate import (
     Evaluation,
     distinct_vectors,
@@ -33,7 +34,6 @@ from jaxprice.evaluation.logit import LogitRows
 from jaxprice.evaluation.optimum import Optimum, optimum, utilities
 from jaxprice.evaluation.profit.homogeneous import degree_of
 from jaxprice.evaluation.scarcity import Scarcity
-from jaxprice.evaluation.shares import REACH
 
 _BATCHES = 32  # Enough for their spread to be known to about an eighth.
 AHEAD = 8  # Buyers sampled for each one that a run met: they add an eighth to its variance.
@@ -43,7 +43,6 @@ _LARGEST = 2**31  # Buyers are numbered in 32 bits.
 _CELLS = 2**18  # Buyers times goods in one piece: few enough to stay in cache.
 _LEAST_PIECE = 4096  # Buyers. With fewer, the calls would cost more than the work.
 _PILOT = 4  # Fixed samples that prices are fitted to, where the optimum is cheap: unit demand.
-_NEAR_TIE = 1e-9  # Of the prices. It is far wider than any tie that a buyer sees.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -258,18 +257,11 @@ def _pieces(
 
 def _merged(market: Market, policies: Policy) -> Market:
     """Make one type of all the buyers who take the same good under every one of the policies."""
-    values = np.fmax(np.ascontiguousarray(market.unit_buyers.values.T), -np.inf)
-    lowest, highest = policies.prices.min(0)[:, None], policies.prices.max(0)[:, None]
-    # The last term keeps near ties apart, for the buyer's own rule to break.
-    reach = REACH * policies.eta.max() + _NEAR_TIE * np.abs(lowest[np.isfinite(lowest)]).max(
-        initial=0
-    )
-    assured = (values - highest).max(0, initial=0)
-    open_to = values - lowest >= assured - reach
-    options = open_to.sum(0, dtype=np.int32) + (assured <= reach)
-    takes = open_to & (options == 1)
+    values = values_by_good(market.unit_buyers)
+    open_to, options, settled = contenders(values, policies)
+    takes = open_to & settled
     means = values.sum(1, where=takes) / np.maximum(counts := takes.sum(1), 1)
-    unsure = values[:, options > 1].T
+    unsure = values[:, (options > 0) & ~settled].T
     # One row for each good, and one for those who buy nothing.
     sure = np.where(np.eye(len(means) + 1, len(means), dtype=bool), means, np.nan)
     idle = values.shape[1] - counts.sum() - len(unsure)

@@ -16,6 +16,7 @@ from jaxprice.core.tracing import namespace
 
 REACH = 36.0  # A good this many etas behind the best one wins less often than float64 can tell.
 _NEVER = 800.0  # exp(-800) is 0 in float64. Unlike infinity, it leaves derivatives finite.
+FEW_RIVALS = 4  # Up to this many goods, comparing every pair is faster in NumPy than sorting.
 _FEW_GOODS = 16  # Under this many, NumPy is faster column by column than along the rows.
 
 Entries = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
@@ -34,7 +35,9 @@ def chances(buyers: UnitDemand, noise: Noise, utility: ByGood, width: ByRow) -> 
         return softmax(utility, width)[1]
     # With utilities u_1 >= u_2 >= ... in etas, and S(z) the sum of max(u_k - z, 0), the good of
     # rank j is bought with chance: the sum over m >= j of (exp(-S(u_m)) - exp(-S(u_(m+1)))) / m.
-    xp, (order, rank, height, rise) = namespace(utility), _ladder(utility, width)
+    if (xp := namespace(utility)) is np and len(utility) <= FEW_RIVALS:
+        return _by_pairs(np.maximum(utility, 0), width)
+    order, rank, height, rise = _ladder(utility, width)
     terms = xp.exp(-height) * -xp.expm1(-rise) / rank
     if order is None:
         return terms
@@ -109,6 +112,20 @@ def _noiseless(buyers: UnitDemand, utility: ByGood, tolerance: ByRow) -> ByGood:
         return tied / tied.sum(0, keepdims=True).clip(min=1)
     place = tied.cumsum(0) if buyers.ties == "first" else tied[::-1].cumsum(0)[::-1]
     return namespace(utility).where(place == 1, tied, 0)
+
+
+def _by_pairs(levels: Float[np.ndarray, "goods rows"], eta: ByRow) -> ByGood:
+    """The chances under markups, from utilities that are at least 0."""
+    rungs = list(levels)
+    for last in range(1, len(rungs)):
+        for i in range(last):
+            rungs[i], rungs[last] = (f(rungs[i], rungs[last]) for f in (np.maximum, np.minimum))
+    taken, left = np.zeros_like(levels), np.ones_like(levels[0])  # `left` is exp(-S(rung)).
+    for rank, (rung, below) in enumerate(zip(rungs, [*rungs[1:], 0], strict=True), 1):
+        drop = left * np.expm1(rank * (below - rung) / eta)
+        taken -= drop / rank * (levels >= rung)
+        left += drop
+    return taken
 
 
 def _ladder(utility: ByGood, eta: ByRow) -> tuple[AnyArray | None, AnyArray, ByGood, ByGood]:

@@ -4,6 +4,8 @@ from scipy.integrate import quad
 from scipy.special import softmax
 
 import jaxprice as jp
+from jaxprice.evaluation import choices
+from jaxprice.evaluation.shares import chances
 from tests.helpers import random_market
 
 
@@ -61,3 +63,28 @@ def test_a_batch_of_policies_equals_each_alone(types):
 def test_slack_in_one_good_does_not_offset_excess_in_another():
     market = jp.Market(jp.UnitDemand([[2, 1]]), cost=0, supply=[0.5, 1.5])
     assert jp.evaluate(market, [0, 0]).excess == 0.25
+
+
+@pytest.mark.parametrize("spread", [0.05, 5])
+@pytest.mark.parametrize(("noise", "eta"), [("none", 0), ("markup", 0.03), ("gumbel", 0.03)])
+def test_a_block_of_policies_matches_a_plain_loop_over_all_goods(noise, eta, spread, monkeypatch):
+    monkeypatch.setattr(choices, "_CELLS", 2**9)  # Several blocks, passes and parts of the table.
+    rng = np.random.default_rng(0)
+    values, cost = rng.integers(0, 40, (90, 7)) / 4, np.arange(7) / 4
+    prices = 6 + np.round(rng.uniform(-spread, spread, (70, 7)) * 20) / 20
+    if noise != "gumbel":
+        values[rng.random(values.shape) < 0.1], prices[3, 2] = np.nan, np.inf
+    market = jp.Market(jp.UnitDemand(values, rng.random(90)), cost=cost, supply=1)
+    found, weights = jp.evaluate(market, jp.Policy(prices, noise, eta)), market.buyers.weights
+    for i, posted in enumerate(prices):
+        utility = np.pad(np.fmax(values - posted, -np.inf), ((0, 0), (0, 1)))
+        if noise == "markup":  # Beyond a few goods, the chances come from a sort.
+            taken = chances(market.buyers, noise, utility[:, :7].T, np.full(90, eta)).T
+        elif noise == "gumbel":
+            taken = softmax(utility / eta, axis=1)[:, :7]
+        else:
+            taken = np.eye(8, 7)[utility.round(9).argmax(1)]
+        np.testing.assert_allclose(found.demand[i], weights @ taken, atol=1e-13)
+        assert found.welfare[i] == pytest.approx(
+            weights @ np.nansum(taken * (values - cost), 1), rel=1e-12
+        )
