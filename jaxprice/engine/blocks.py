@@ -19,11 +19,11 @@ from jaxprice.core.threads import with_settings
 from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
 from jaxprice.engine.loop import Block
-from jaxprice.engine.program import Program, local_devices, threads
+from jaxprice.engine.program import Program, is_accelerator, local_devices, memory, threads
 
 CHUNK_SECONDS = 0.25
 _CPU_CELLS = 2**14  # Runs times places times goods in a block that stays in a core's cache.
-_BYTES_PER_CELL = 1024  # A generous share of an accelerator's memory for each of those.
+_BYTES_PER_CELL = 1024  # Of an accelerator's memory: a first guess, which `fitted` corrects.
 
 Reader = Callable[[Block, Policy], PyTree]
 
@@ -41,11 +41,16 @@ class Readings:
 
 
 def largest_block(cohort: int, goods: int, device: Any) -> int:
-    """How many runs one device should advance together."""
-    cells = _CPU_CELLS
-    if device.platform != "cpu":
-        cells = (device.memory_stats() or {}).get("bytes_limit", 2**32) // _BYTES_PER_CELL
+    """How many runs one device should advance together, at most."""
+    cells = memory(device) // _BYTES_PER_CELL if is_accelerator(device) else _CPU_CELLS
     return max(1, cells // (cohort * max(goods, 8)))
+
+
+def fitted(runs: int, crowding: Callable[[int], float]) -> int:
+    """Halve the runs until they fit in memory. Each try compiles, so hopeless ones are skipped."""
+    while runs > 1 and (over := crowding(runs)) > 1:
+        runs = max(1, runs >> math.ceil(math.log2(over)))
+    return runs
 
 
 def block_size(runs: int, largest: int, lanes: int) -> int:
@@ -92,19 +97,25 @@ def run_blocks(
 
     Args:
         read_last: What else to read from every run, at the end only.
-        each: The number of runs in a block on each device.
+        each: The number of runs in a block on each device, if its memory holds them.
     """
     devices = local_devices()
     lanes = threads(devices)
     largest = largest_block(job.plan.cohort, len(job.terms.cost), devices[0])
     each = each or block_size(len(ids), largest, lanes * len(devices))
-    size = each * len(devices)
     program, cancelled = Program(job, devices), threading.Event()
 
-    def begin(first: int) -> Block:
+    def some(first: int, size: int) -> tuple[np.ndarray, Own | None]:
         # The last block is padded with copies of the last run, so that nothing compiles again.
         rows = np.minimum(np.arange(first, first + size), len(ids) - 1)
-        return program.begin(ids[rows].astype(np.uint32), jax.tree.map(lambda a: a[rows], own))
+        return ids[rows].astype(np.uint32), jax.tree.map(lambda a: a[rows], own)
+
+    if is_accelerator(devices[0]):
+        each = fitted(each, lambda each: program.crowding(*some(0, each * len(devices))))
+    size = each * len(devices)
+
+    def begin(first: int) -> Block:
+        return program.begin(*some(first, size))
 
     def run(first: int) -> tuple[list[PyTree], PyTree]:
         real, readings, done = min(size, len(ids) - first), [], 0

@@ -19,6 +19,10 @@ from jaxprice.engine.job import Job
 from jaxprice.engine.stock import Books
 from jaxprice.engine.visit import Lot, Visit
 
+BURST = 32
+"""Steps between an accelerator's returns to the host. More would leave longer tails."""
+_UNROLL = 4  # Copies of the step in a burst's loop. Each is compiled.
+
 
 class Run(Record):
     """What changes in one run."""
@@ -57,10 +61,14 @@ def begin(
     return Block(ids, jax.vmap(start)(ids, own), jnp.int32(0))
 
 
-def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy]:
+def advance(job: Job, block: Block, stop: Int[Array, ""], burst: int = 1) -> tuple[Block, Policy]:
     """Serve buyers until round `stop`, which ends a cohort or the plan, and recommend a policy.
 
     No count of rounds is compiled in, and where the chunks end changes no result.
+
+    Args:
+        burst: Take this many steps in a loop of fixed length, wherever they fit. A GPU reports to
+            the host after each turn of any other loop.
     """
 
     stock, terms = job.stall.stock, job.terms
@@ -68,7 +76,13 @@ def advance(job: Job, block: Block, stop: Int[Array, ""]) -> tuple[Block, Policy
     skips = stock is not None and terms.unit_demand and job.plan.cohort == 1
 
     def rounds(carry: Carry, until: Int[Array, ""]) -> Carry:
-        return _while_before(until, lambda carry: _step(job, *carry, checks=not skips)[:2], carry)
+        def step(carry: Carry) -> Carry:
+            return _step(job, *carry, checks=not skips)[:2]
+
+        if burst > 1:
+            last_start = until - (burst - 1) * job.plan.cohort
+            carry = _while_before(last_start, functools.partial(_repeat, step, burst), carry)
+        return _while_before(until, step, carry)
 
     def on_one_shelf(carry: Carry, until: Int[Array, ""]) -> Carry:
         assert stock is not None
@@ -108,6 +122,14 @@ def recommendations(job: Job, block: Block) -> Policy:
 
 def _while_before(until: Int[Array, ""], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     return lax.while_loop(lambda carry: carry[0].done < until, body, carry)
+
+
+def _repeat(step: Callable[[Carry], Carry], times: int, carry: Carry) -> Carry:
+    # Fused across steps, the cipher would run again for every good, and rounding could differ.
+    def apart(carry: Carry, _: None) -> tuple[Carry, None]:
+        return lax.optimization_barrier(step(carry)), None
+
+    return lax.scan(apart, carry, length=times, unroll=_UNROLL)[0]
 
 
 def _after(block: Block, waits: Int[Array, " runs"], latest: Int[Array, ""]) -> Int[Array, ""]:

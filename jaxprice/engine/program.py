@@ -23,6 +23,8 @@ from jaxprice.engine.loop import Block
 
 _EACH, _SHARED = PartitionSpec("runs"), PartitionSpec()
 _BLOCK = Block(_EACH, _EACH, _SHARED)  # type: ignore[arg-type]
+_UNKNOWN_MEMORY = 2**32  # Of a device that does not say.
+_FILL = 0.75  # The rest of the memory is for scoring, and for the gaps between arrays.
 
 
 def local_devices() -> tuple[Any, ...]:
@@ -33,9 +35,18 @@ def local_devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+def is_accelerator(device: Any) -> bool:
+    return bool(device.platform != "cpu")
+
+
+def memory(device: Any) -> int:
+    """The bytes that this process may hold on an accelerator."""
+    return int((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY))
+
+
 def threads(devices: tuple[Any, ...]) -> int:
     """How many blocks to run at once. One call does not fill a CPU's cores."""
-    if devices[0].platform != "cpu":
+    if is_accelerator(devices[0]):
         return 1
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     return max(1, (len(usable) if usable else os.cpu_count() or 1) // len(devices))
@@ -50,7 +61,9 @@ class Program:
 
     def __init__(self, job: Job, devices: tuple[Any, ...], beside: Sequence[Job] = ()) -> None:
         form, arrays = _stacked([job, *beside]) if beside else split(job)
-        self._begin, self._advance = _compiled(form, devices, bool(beside))
+        burst = loop.BURST if is_accelerator(devices[0]) else 1
+        self._begin, self._advance = _compiled(form, devices, bool(beside), burst)
+        self._devices = devices
         self._arrays = jax.device_put(arrays, NamedSharding(_mesh(devices), _SHARED))
         self.steps = 16
         """The length of a chunk, as last measured. It changes no result."""
@@ -64,6 +77,24 @@ class Program:
 
     def advance(self, block: Block, stop: int) -> tuple[Block, Policy]:
         return jax.block_until_ready(self._advance(self._arrays, block, np.int32(stop)))
+
+    def crowding(self, ids: UInt32[np.ndarray, " runs"], own: Own | None = None) -> float:
+        """The memory that such a block needs, over what a device can give it. Nothing is run."""
+        try:
+            begin = self._begin.lower(self._arrays, ids, own).compile()
+            advance = self._advance.lower(self._arrays, begin.out_info, np.int32(0)).compile()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return 2  # A compiler may itself refuse what cannot fit. Half is worth a try.
+        return max(map(_bytes, (begin, advance))) / (_FILL * min(map(memory, self._devices)))
+
+
+def _bytes(compiled: Any) -> int:
+    """What one call holds on each device, by the compiler's own account if it gives one."""
+    if (held := compiled.memory_analysis()) is None:
+        return 0
+    return int(held.argument_size_in_bytes + held.temp_size_in_bytes + held.output_size_in_bytes)
 
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
@@ -107,9 +138,7 @@ def _in_step(job: Job) -> Job:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(
-    form: Form, devices: tuple[Any, ...], stacked: bool
-) -> tuple[Callable[..., Any], ...]:
+def _compiled(form: Form, devices: tuple[Any, ...], stacked: bool, burst: int) -> tuple[Any, ...]:
     def compile_(function: Callable[..., Any], inputs: Any, outputs: Any) -> Callable[..., Any]:
         def filled(arrays: list[Any], *arguments: Any) -> Any:
             job = form.fill(arrays)
@@ -125,5 +154,5 @@ def _compiled(
 
     return (
         compile_(loop.begin, (_EACH, _EACH), _BLOCK),
-        compile_(loop.advance, (_BLOCK, _SHARED), (_BLOCK, _EACH)),
+        compile_(functools.partial(loop.advance, burst=burst), (_BLOCK, _SHARED), (_BLOCK, _EACH)),
     )

@@ -1,13 +1,13 @@
 """Which cells advance together in one block.
 
 Cells are compared as pytrees, by structure and shapes, so this knows no kind of market or seller.
-No seller's `init` or `update` runs here: those belong to the workers.
+No seller's `init` or `update` runs here, though on an accelerator they are compiled to be measured.
 """
 
 import collections
 import dataclasses
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ import numpy as np
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.population import Table
 from jaxprice.core.staging import split
-from jaxprice.engine.blocks import largest_block
+from jaxprice.engine.blocks import fitted, largest_block
 from jaxprice.engine.job import make_plan
-from jaxprice.engine.program import local_devices
+from jaxprice.engine.program import is_accelerator, local_devices
 from jaxprice.engine.stock import stocked, usable_stock
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.study.plan import Cell, StudyPlan
@@ -44,33 +44,49 @@ class Batch:
     """The rows to which tables of buyers are padded."""
 
 
-def formed(plan: StudyPlan, blocks: list[int | None]) -> Iterator[Batch]:
+def formed(
+    plan: StudyPlan, blocks: list[int | None], crowding: Callable[[Batch], float]
+) -> Iterator[Batch]:
     """The batches of a plan. `blocks` has the runs of each cell in a block, where that is settled.
 
     They do not depend on what is finished, so a study that resumes computes the very same bits.
+    On an accelerator they shrink until `crowding`, the share of its memory that one needs, is 1.
     """
     groups = collections.defaultdict(list)
     for index, cell in enumerate(plan.cells):
         shape = None if plan.block else _shape(plan, cell, plan.sellers[index])
         groups[index if shape is None else (shape, blocks[index])].append(index)
-    device = local_devices()[0]
     for group in groups.values():
-        cell = plan.cells[group[0]]
-        most = _RUNS_ON_CPU if device.platform == "cpu" else _RUNS_ON_ACCELERATOR
-        most = min(largest_block(cell.cohort, len(plan.markets[cell.market].goods), device), most)
-        room = block = 1 << most.bit_length() - 1
-        if device.platform == "cpu" and cell.rounds > _LONG_ROUNDS:
-            block = min(block, _LONG_RUNS)
+        yield from _fitting(plan, group, blocks[group[0]], crowding)
+
+
+def _fitting(
+    plan: StudyPlan, group: list[int], settled: int | None, crowding: Callable[[Batch], float]
+) -> list[Batch]:
+    """The batches of like cells, as large as the device allows."""
+    cell, device = plan.cells[group[0]], local_devices()[0]
+    on_cpu = not is_accelerator(device)
+    types = _padded([plan.markets[plan.cells[index].market] for index in group])
+
+    def within(room: int) -> list[Batch]:
+        block = min(room, _LONG_RUNS) if on_cpu and cell.rounds > _LONG_ROUNDS else room
         if len(group) > 1:
             share = _NARROW if plan.runs <= _WIDE // 2 else max(_WIDE, room // _SHARES)
             block = min(block, share)
-        block = blocks[group[0]] or block
+        block = settled or block
         count = math.ceil(len(group) / max(room // block, 1))
         # An even count of equal batches leaves no core idle at the end.
         slots = math.ceil(len(group) / (count + count % 2 * (count > 1)))
-        types = _padded([plan.markets[plan.cells[index].market] for index in group])
-        for first in range(0, len(group), slots):
-            yield Batch(tuple(group[first : first + slots]), slots, block, types)
+        return [
+            Batch(tuple(group[first : first + slots]), slots, block, types)
+            for first in range(0, len(group), slots)
+        ]
+
+    most = largest_block(cell.cohort, len(plan.markets[cell.market].goods), device)
+    room = 1 << min(most, _RUNS_ON_CPU if on_cpu else _RUNS_ON_ACCELERATOR).bit_length() - 1
+    if on_cpu or (settled and len(group) == 1):
+        return within(room)
+    return within(fitted(room, lambda room: crowding(within(room)[0])))
 
 
 def _padded(markets: list[Market]) -> int:

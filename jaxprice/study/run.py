@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import errno
+import functools
 import os
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,16 +13,17 @@ from typing import Any, NamedTuple
 
 from jaxprice.core import limits, staging
 from jaxprice.core.errors import ConvergenceError, InputError, note
+from jaxprice.engine.program import local_devices
 from jaxprice.engine.progress import progress_bar
 from jaxprice.evaluation.optimum import optimum
-from jaxprice.study import batches, rows
+from jaxprice.study import batches, placement, rows
 from jaxprice.study import manifest as manifests
 from jaxprice.study.batches import Batch
 from jaxprice.study.memory import CellMemory
 from jaxprice.study.plan import StudyPlan, read_plan
 from jaxprice.study.results import Study, load_study
 from jaxprice.study.store import CellStore, write_manifest
-from jaxprice.study.work import CURVE_POINTS, CURVE_RUNS, Piece, Setup, work
+from jaxprice.study.work import CURVE_POINTS, CURVE_RUNS, Piece, Setup, crowding, work
 from jaxprice.study.workers import Workers, check_choice, engaged
 
 _PIECE_WORK = 10**8  # Rounds and types times goods and runs: about a second.
@@ -60,7 +62,9 @@ def run_plan(
     folder = None if out is None else Path(out)
     try:
         with manifests.claimed(folder) if folder else contextlib.nullcontext():
-            writer = _Writer(folder, plan, on_cluster=workers is not None or scheduler is not None)
+            on_cluster = workers is not None or scheduler is not None
+            sharers = placement.sharers(int(workers or 1), local_devices())
+            writer = _Writer(folder, plan, on_cluster=on_cluster, sharers=sharers)
             if total := writer.rounds_left():
                 with (
                     engaged(workers, scheduler, folder) as hired,
@@ -86,7 +90,9 @@ class _Task(NamedTuple):
 
 
 class _Writer:
-    def __init__(self, folder: Path | None, plan: StudyPlan, *, on_cluster: bool) -> None:
+    def __init__(
+        self, folder: Path | None, plan: StudyPlan, *, on_cluster: bool, sharers: int
+    ) -> None:
         self.folder, self.plan, self.key = folder, plan, uuid.uuid4().hex
         self.defer_curves = folder is None and not on_cluster
         if folder is None:
@@ -100,7 +106,11 @@ class _Writer:
             for index, cell in enumerate(self.cells)
         ]
         with staging.unchanging(self.key):
-            self.batches = list(batches.formed(plan, [cell["block"] for cell in self.cells]))
+            blocks, measure = (
+                [cell["block"] for cell in self.cells],
+                functools.partial(crowding, plan, sharers),
+            )
+            self.batches = list(batches.formed(plan, blocks, measure))
         for batch in self.batches:
             for index in batch.cells:
                 self.cells[index]["block"] = batch.block

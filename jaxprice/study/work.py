@@ -26,7 +26,7 @@ from jaxprice.sellers.baselines import as_seller
 from jaxprice.study import rows
 from jaxprice.study.batches import Batch
 from jaxprice.study.modules import install
-from jaxprice.study.plan import Cell
+from jaxprice.study.plan import Cell, StudyPlan
 
 SECONDS = 1.5
 CURVE_RUNS, CURVE_POINTS = 128, 12
@@ -86,6 +86,17 @@ def work(setup: Setup, piece: Piece) -> tuple[list[rows.Rows], Piece | None]:
     return by_cell, left if left.first < piece.stop else None
 
 
+def crowding(plan: StudyPlan, sharers: int, batch: Batch) -> float:
+    """The share of a device's memory that this many workers need, each with such a batch."""
+    try:
+        cells = [(plan.sellers[index], plan.cells[index]) for index in batch.cells]
+        jobs = [_batched(plan.markets[c.market], seller, c, plan, batch) for seller, c in cells]
+        ids = np.zeros(len(local_devices()) * batch.slots * batch.block, np.uint32)
+        return sharers * _program(jobs, batch).crowding(ids)
+    except Exception:
+        return 0  # It fails again in its worker, where the error is recorded.
+
+
 class _Runner:
     """A batch, compiled. Run i of a cell always sits at one place, so its bits never vary."""
 
@@ -95,11 +106,10 @@ class _Runner:
         self.setup, batch, devices = setup, setup.batch, local_devices()
         self.markets: list[Market] = [market() for market in setup.markets]
         self.jobs = [
-            self._job(market, seller, cell)
+            _batched(market, seller, cell, setup, batch)
             for market, seller, cell in zip(self.markets, setup.sellers(), setup.cells, strict=True)
         ]
-        spare = self.jobs[-1:] * (batch.slots - len(self.jobs))
-        self.program = Program(self.jobs[0], devices, self.jobs[1:] + spare)
+        self.program = _program(self.jobs, batch)
         self.shape = len(devices), batch.slots, batch.block
         self.size = len(devices) * batch.block
         self.points = curve_rounds(setup.cells[0], setup.stockout is not None)
@@ -124,11 +134,6 @@ class _Runner:
         stacked = jax.tree.map(lambda *each: np.stack(each), *readings)
         by_cell = [list(self._rows(slot, start, stop, stacked)) for slot in range(len(self.jobs))]
         return [rows.joined(parts) for parts in by_cell], Piece(stop, piece.stop)
-
-    def _job(self, market: Market, seller: Any, cell: Cell) -> Job:
-        setup = self.setup
-        told = matched(market, seller, setup.objective).told
-        return _padded(_job(market, seller, cell, setup.stockout, told), setup.batch.types)
 
     def _begin(self, start: int) -> Any:
         runs = np.arange(start, start + self.size, dtype=np.uint32).reshape(self.shape[0], 1, -1)
@@ -165,6 +170,17 @@ class _Runner:
 
 
 _runner = functools.lru_cache(maxsize=4)(_Runner)
+
+
+def _program(jobs: list[Job], batch: Batch) -> Program:
+    return Program(jobs[0], local_devices(), jobs[1:] + jobs[-1:] * (batch.slots - len(jobs)))
+
+
+def _batched(
+    market: Market, seller: Any, cell: Cell, study: Setup | StudyPlan, batch: Batch
+) -> Job:
+    told = matched(market, seller, study.objective).told
+    return _padded(_job(market, seller, cell, study.stockout, told), batch.types)
 
 
 def _padded(job: Job, types: int) -> Job:

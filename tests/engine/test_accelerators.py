@@ -3,7 +3,10 @@
 import contextlib
 import os
 import pickle
+import subprocess
+import sys
 import types
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,12 +19,12 @@ from jaxprice.core import compiling
 from jaxprice.core.draws import stream_keys
 from jaxprice.core.staging import split
 from jaxprice.core.threads import with_settings
-from jaxprice.engine import loop
+from jaxprice.engine import blocks, loop, program
 from jaxprice.engine.blocks import largest_block, run_blocks
 from jaxprice.engine.job import make_job, make_plan
 from jaxprice.experiments.sell import sale_job
 from jaxprice.sellers.baselines import as_seller
-from jaxprice.study import placement, workers
+from jaxprice.study import batches, placement, workers
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market
 
@@ -58,7 +61,7 @@ def assert_lowers(job):
 
     def chunk(arrays, leaves, stop):
         given = jax.tree.unflatten(jax.tree.structure(block), leaves)
-        return jax.tree.leaves(loop.advance(form.fill(arrays), given, stop))
+        return jax.tree.leaves(loop.advance(form.fill(arrays), given, stop, loop.BURST))
 
     export = jax.export.export(jax.jit(chunk), platforms=("cuda", "tpu"))
     text = export(jax.device_put(arrays), jax.tree.leaves(block), np.int32(8)).mlir_module()
@@ -194,3 +197,94 @@ def test_nothing_needs_a_cpu_backend(monkeypatch):
     only(cards(0))
     monkeypatch.setattr(jax, "jit", lambda _, compiler_options: compiler_options)
     assert compiling.jit(abs, "cpu") is None
+
+
+def pretend(monkeypatch, memory=2**32):
+    """Treat the CPU as an accelerator with this many bytes."""
+    for module in (program, blocks, batches):
+        monkeypatch.setattr(module, "is_accelerator", lambda _: True)
+    for module in (program, blocks):
+        monkeypatch.setattr(module, "memory", lambda _: memory)
+
+
+def learning(seller, rounds, cohort=1):
+    seller = as_seller(seller)
+    return make_job(random_market(), seller, make_plan(seller, rounds, cohort), stream_keys(0))
+
+
+JOBS = {
+    "shelf": lambda: sale_job(random_market(), jp.DualDescent(), 1203, 0, "withdraw", 1),
+    "reviews-and-cohorts": lambda: learning(jp.DualDescent(), 3001, 3),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_bursts_change_no_bit_wherever_the_chunks_end(name, monkeypatch):
+    job, ids = JOBS[name](), np.arange(4, dtype=np.uint32)
+    rounds, cohort = int(job.plan.rounds), job.plan.cohort
+
+    def states(stops):
+        compiled = program.Program(job, program.local_devices()[:1])
+        block = compiled.begin(ids)
+        for stop in stops:
+            block, policy = compiled.advance(block, stop)
+            assert block.done == stop
+        return jax.tree.map(np.asarray, jax.tree.leaves((block, policy)))
+
+    wanted, lengths, repeat = states([rounds]), [], loop._repeat
+    pretend(monkeypatch)
+    monkeypatch.setattr(loop, "_repeat", lambda *given: lengths.append(given[1]) or repeat(*given))
+    edges = cohort * np.cumsum([1, loop.BURST - 1, loop.BURST, loop.BURST + 1])
+    for stops in ([rounds], [*edges, rounds]):
+        np.testing.assert_equal(states(stops), wanted)
+    assert set(lengths) == {loop.BURST}
+
+
+def test_a_block_shrinks_until_a_large_seller_fits(monkeypatch):
+    # A Textbook logs 24 bytes a round, far more than the first guess for a whole run.
+    job, sizes = learning(Textbook(), 2000), []
+    pretend(monkeypatch, memory := 2**20)
+    monkeypatch.setattr(loop, "BURST", 1)
+    found = run_blocks(job, np.arange(24), [2], lambda b, _: sizes.append(len(b.ids)) or b.ids)
+    assert list(found.last) == list(range(24))
+    assert memory / 16 < 2 * 24 * 2000 * sizes[0] < memory < 2 * 24 * 2000 * 24
+
+
+def test_fitting_skips_hopeless_sizes_and_ends_at_one_run():
+    tried = []
+    assert blocks.fitted(1024, lambda runs: tried.append(runs) or runs / 100) == 64
+    assert tried == [1024, 64]
+    assert blocks.fitted(1024, lambda _: 1.01) == 1
+
+
+def test_a_study_fits_its_block_once_and_then_keeps_it(monkeypatch, tmp_path):
+    def block(memory, runs):
+        pretend(monkeypatch, memory)
+        study = jp.sweep(random_market(), Textbook(), rounds=2000, runs=runs, out=tmp_path)
+        assert not study.failed
+        return study.manifest["cells"][0]["block"]
+
+    monkeypatch.setattr(loop, "BURST", 1)
+    first = block(2**20, 2)
+    assert 2**16 < 2 * 24 * 2000 * first < 2**20
+    assert block(2**30, 3) == first
+
+
+def test_several_accelerators_give_what_one_cpu_does():
+    script = """
+import jax; jax.config.update("jax_num_cpu_devices", 2)
+import numpy as np, pytest
+from tests.engine.test_accelerators import Textbook, learning, pretend, run_blocks
+job = learning(Textbook(step=0.01), 200)
+def last():
+    read = lambda block, policy: (policy.prices, np.full(9, len(block.ids.devices())))
+    return run_blocks(job, np.arange(6), [200], read, each=2).last
+with jax.default_device(jax.devices()[1]):
+    alone, one = last()
+pretend(pytest.MonkeyPatch())
+shared, two = last()
+assert (one[0], two[0]) == (1, 2)
+np.testing.assert_array_equal(shared, alone)
+"""
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=root, timeout=120)
