@@ -92,7 +92,7 @@ class Likelihood:
 
         with concurrent.futures.ThreadPoolExecutor(lanes) as pool:
             sums = [
-                sum(parts)
+                np.sum(parts, 0)
                 for parts in zip(*pool.map(with_settings(total), range(lanes)), strict=True)
             ]
         return Local(*(np.concatenate(whole)[: len(points)] for whole in sums))

@@ -69,7 +69,7 @@ def files(folder):
 def test_a_study_holds_what_simulate_finds_and_compiles_once(study_file, tmp_path, monkeypatch):
     traces, step = [], loop._step
     program._compiled.cache_clear()
-    monkeypatch.setattr(loop, "_step", lambda *given: traces.append(1) or step(*given))
+    monkeypatch.setattr(loop, "_step", lambda *a, **k: traces.append(1) or step(*a, **k))
     study = jp.run_study(study_file(), tmp_path / "out")
     assert len(traces) == 1
     direct = jp.simulate(jp.example("seats"), jp.DualDescent(eta=1.0), rounds=2000, runs=150)

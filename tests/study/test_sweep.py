@@ -36,7 +36,7 @@ def compiled(monkeypatch):
     """An entry for each loop that gets compiled."""
     traces, step = [], loop._step
     program._compiled.cache_clear()
-    monkeypatch.setattr(loop, "_step", lambda *given: traces.append(1) or step(*given))
+    monkeypatch.setattr(loop, "_step", lambda *a, **k: traces.append(1) or step(*a, **k))
     return traces
 
 
