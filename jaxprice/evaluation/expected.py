@@ -1,5 +1,6 @@
 """The expected outcome of a policy, as a pure function that JAX can transform."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,11 +15,12 @@ from jaxprice.buyers.divisible import Divisible
 from jaxprice.buyers.market import Market
 from jaxprice.buyers.oracle import purchases
 from jaxprice.buyers.unit_demand import TIE_TOLERANCE
+from jaxprice.core import compiling
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.record import Record
 from jaxprice.core.tracing import as_jax, is_traced
-from jaxprice.evaluation.evaluate import flattened
+from jaxprice.evaluation.evaluate import Evaluation, flattened
 from jaxprice.evaluation.logit import LOUDEST, LogitRows
 from jaxprice.evaluation.race import grid_points
 from jaxprice.evaluation.shares import chances, premium, softmax
@@ -59,6 +61,15 @@ def expected(market: Market, policy: Policy | Any) -> Outcome:
         return one(as_jax(flat.replace(prices=flat.prices[0], eta=flat.eta.reshape(()))))
     found = jax.vmap(one)(as_jax(flat))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
+
+
+def with_profit(market: Market, policies: Policy, figures: Evaluation) -> Evaluation:
+    """The figures of some policies, with the profit that `evaluate` leaves out under noise."""
+    if figures.profit is not None:
+        return figures
+    with compiling.exactly():
+        each = [expected(market, policies[i]).profit for i in np.ndindex(policies.eta.shape)]
+    return dataclasses.replace(figures, profit=np.reshape(each, policies.eta.shape))
 
 
 def _outcome(market: Market, loudest: float | None, policy: Policy) -> Outcome:

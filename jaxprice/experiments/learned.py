@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprice.buyers.market import Market
-from jaxprice.core import checks, compiling
+from jaxprice.core import checks
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Objective
 from jaxprice.evaluation.evaluate import Evaluation, gap
-from jaxprice.evaluation.expected import expected
+from jaxprice.evaluation.expected import with_profit
 from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
 from jaxprice.evaluation.optimum import Optimum
 from jaxprice.evaluation.scoring import AHEAD, Best, Score, best_of, score, size_for_policies
@@ -191,11 +191,11 @@ class Learned:
         found = score(market, policy, size, self.seed)
         if self.objective == "welfare" or found.figures.profit is not None:
             return found
-        with compiling.exactly():  # `evaluate` leaves out what price noise adds to profit.
-            profit = np.array([expected(market, policy[i]).profit for i in range(len(policy.eta))])
-        batches = found.batches | {"profit": np.full_like(found.batches["welfare"], profit.mean())}
-        figures = dataclasses.replace(found.figures, profit=profit)
-        return dataclasses.replace(found, figures=figures, batches=batches)
+        figures = with_profit(market, policy, found.figures)
+        profit = np.full_like(found.batches["welfare"], np.mean(vars(figures)["profit"]))
+        return dataclasses.replace(
+            found, figures=figures, batches=found.batches | {"profit": profit}
+        )
 
     @property
     def _exact(self) -> Evaluation:

@@ -1,6 +1,5 @@
 """From what was read of a cell's runs to the rows that a study keeps."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -9,13 +8,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxprice.buyers.market import Market
-from jaxprice.core import compiling
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.terms import Objective, Terms
 from jaxprice.engine.stock import COVER_TOLERANCE, Books
 from jaxprice.evaluation.evaluate import Evaluation, evaluate
-from jaxprice.evaluation.expected import expected
+from jaxprice.evaluation.expected import with_profit
 from jaxprice.experiments.sale import Totals, overselling
 from jaxprice.report.source import curve_names
 
@@ -76,11 +74,7 @@ def scored_curves(
 
 def _evaluated(market: Market, objective: Objective, policies: Policy) -> Evaluation:
     found = evaluate(market, policies)
-    if objective == "welfare" or found.profit is not None:
-        return found
-    with compiling.exactly():  # `evaluate` leaves out what price noise adds to profit.
-        each = [expected(market, policies[i]).profit for i in np.ndindex(policies.eta.shape)]
-    return dataclasses.replace(found, profit=np.reshape(each, policies.eta.shape))
+    return found if objective == "welfare" else with_profit(market, policies, found)
 
 
 def sold(
