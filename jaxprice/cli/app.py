@@ -13,6 +13,7 @@ import typer
 import jaxprice
 from jaxprice.cli import audit, demo, fit, induce, learn, optimum, report, sell, study
 from jaxprice.core.errors import ConvergenceError, InputError
+from jaxprice.core.garbage import collect_rarely
 
 # How XLA and Python say that memory ran out, when they raise no MemoryError.
 _EXHAUSTED = ("RESOURCE_EXHAUSTED", "Out of memory", "can't start new thread")
@@ -88,6 +89,7 @@ def main() -> None:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no crash.
     _keep_compilations()
+    collect_rarely()
     status, finished = [1], threading.Event()
 
     def work() -> None:

@@ -22,10 +22,11 @@ from jaxprice.engine.bound_seller import Own
 from jaxprice.engine.job import Job
 from jaxprice.engine.visit import Visit
 from jaxprice.experiments.recording import real_policy
-from jaxprice.files.logs import PurchaseLog
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxprice.files.logs import PurchaseLog
 
 KEPT_BYTES = 2**27
 """States that take more than this in all are not kept, and are found again when asked for."""
@@ -69,8 +70,10 @@ class Replay:
 
         return self.job.seller.in_real_prices().state(memories, for_each_run)
 
-    def log(self, run: Any, last_prices: Float[np.ndarray, "runs goods"]) -> PurchaseLog:
+    def log(self, run: Any, last_prices: Float[np.ndarray, "runs goods"]) -> "PurchaseLog":
         """Every round of one run, which must end at its row of `last_prices`."""
+        from jaxprice.files.logs import PurchaseLog  # It loads Arrow, which few runs need.
+
         run, job = checks.count("run", run, least=0, most=len(self.ids) - 1), self.job
         rounds, goods = int(job.plan.rounds), len(self.goods)
         limits.require_memory(
@@ -125,7 +128,7 @@ class Replayable:
         """Save `log(run)` as a CSV file."""
         self._log(run).write_csv(path)
 
-    def _log(self, run: int) -> PurchaseLog:
+    def _log(self, run: int) -> "PurchaseLog":
         return self._played.log(
             run, self.policy.mean_prices.reshape(-1, self.policy.prices.shape[-1])
         )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 from jaxprice.evaluation.intervals import Margin, growth_exponent, interval
 from jaxprice.plots.figure import legend, panels
@@ -18,6 +18,7 @@ Margins: TypeAlias = Mapping[str, tuple[Margin, Margin]] | None
 """By name, what a sample of buyers adds to the bands of a pair of curves."""
 
 _FLOOR = 1e-4  # Shares under this are drawn on a linear scale, so that 0 has a place.
+_MANY_DECADES = 100  # An axis that spans this factor has two powers of ten to go by.
 _SHARED_UNITS = "summed resource use"
 _LOST = {"welfare": "money", "profit": "profit lost"}
 _MOST_SEASONS = 12  # The boundaries of more would crowd together on a logarithmic axis.
@@ -38,14 +39,19 @@ def convergence(
         if gap is not None:
             _band(left, rounds, np.abs(gap), first, index, floor=0)
         entries[name] = _band(right, rounds, excess, second, index, floor=0)
+    seen = np.concatenate([curve[0] for curve in curves.values()])
     for panel, level in zip((left, right), at_cost or (None, None), strict=True):
         if level is not None:
             entries["prices at cost"] = panel.axhline(abs(level), color="0.4", ls="--", lw=1)
         for season in range(1, seasons if seasons <= _MOST_SEASONS else 0):
-            start = season * max(curve[0][-1] for curve in curves.values()) / seasons
+            start = season * seen.max() / seasons
             entries["new season"] = panel.axvline(start, color="0.6", ls=":", lw=1)
         panel.set(xscale="log", xlabel="buyers seen")
         panel.set_yscale("symlog", linthresh=_FLOOR, linscale=0.4)
+        if seen.max() >= _MANY_DECADES * seen.min():
+            # Minor ticks and typeset powers of ten would take half of the time to draw.
+            panel.xaxis.set_minor_locator(NullLocator())
+            panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         low, high = panel.dataLim.intervaly if np.isfinite(panel.dataLim.y0) else (0, 1)
         panel.set_ylim(low / 2 if low > _FLOOR else -_FLOOR / 8, max(2 * high, 10 * _FLOOR))
         panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
