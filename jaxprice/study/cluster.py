@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import dask
 import distributed
 
 from jaxprice.core.errors import InputError, note
+from jaxprice.core.garbage import collect_rarely
 from jaxprice.core.threads import with_settings
 from jaxprice.engine.program import local_devices
 from jaxprice.study import placement
@@ -26,6 +28,12 @@ _CONNECT_SECONDS = 15
 _POLL_SECONDS = 0.5
 _SENDS = 3  # A send fails when any one worker dies during it, which should not end a study.
 _BROKEN = (OSError, asyncio.CancelledError, concurrent.futures.CancelledError)
+_LOCAL_SETTINGS = {
+    # With no dashboard nobody reads the samples of the stack, which is deep while JAX traces.
+    "distributed.worker.profile.enabled": False,
+    # Dask has freed memory go straight back to the system, so each new array faults its pages in.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 class _Parcel(distributed.WorkerPlugin):
@@ -131,6 +139,8 @@ def joined(workers: int | None, scheduler: str | None, folder: Path | None) -> I
     with contextlib.ExitStack() as stack:
         stack.enter_context(_quiet())
         client = stack.enter_context(_client(scheduler or stack.enter_context(local(workers))))
+        if not scheduler:
+            client.run(collect_rarely, on_error="ignore")
         cluster = Cluster(client, folder)
         stack.callback(cluster.release, cluster.shared)
         yield cluster
@@ -145,17 +155,18 @@ class _Placed(distributed.Nanny):
 
 
 def local(workers: int | None) -> Any:
-    return distributed.LocalCluster(
-        n_workers=int(workers or 1),
-        threads_per_worker=1,
-        worker_class=_Placed,
-        places=placement.environments(int(workers or 1), local_devices()),
-        host=_LOOPBACK,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-        memory_limit=None,
-        silence_logs=logging.ERROR,
-    )
+    with dask.config.set(_LOCAL_SETTINGS):
+        return distributed.LocalCluster(
+            n_workers=int(workers or 1),
+            threads_per_worker=1,
+            worker_class=_Placed,
+            places=placement.environments(int(workers or 1), local_devices()),
+            host=_LOOPBACK,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+            memory_limit=None,
+            silence_logs=logging.ERROR,
+        )
 
 
 def _client(cluster: Any) -> Any:
