@@ -6,6 +6,7 @@ import io
 import os
 import textwrap
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib import font_manager
@@ -47,19 +48,22 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
         ncols=max(1, min(len(entries), _LEGEND_WIDTH // (widest + 8))),
         frameon=False,
     )
-    for place, (text, name) in enumerate(zip(box.get_texts(), names, strict=True), 1):
-        as_text(text, name, place)
+    as_text(box.get_texts(), names)
 
 
-def as_text(text: Any, name: str, place: int) -> None:
-    """Show a user's name as it is. Where no font can, show its place and "?" for those letters."""
-    letters, font = frozenset(name) - {"\n"}, text.get_fontproperties()
-    if letters - _letters(font_manager.findfont(font)):
-        font.set_file(file := _font_for(letters))
-        if missing := letters - _letters(file):
-            name = f"{place}: " + "".join("?" if each in missing else each for each in name)
-            _note_once("".join(sorted(missing)))
-    text.set(text=name, parse_math=False, usetex=False)
+def as_text(texts: Sequence[Any], names: Sequence[str]) -> None:
+    """Show users' names as they are. Where no font can, show the place, and "?" for each letter."""
+    undrawn: set[str] = set()
+    for place, (text, name) in enumerate(zip(texts, names, strict=True), 1):
+        shown, letters, font = name, frozenset(name) - {"\n"}, text.get_fontproperties()
+        if letters - _letters(font_manager.findfont(font)):
+            font.set_file(file := _font_for(letters))
+            if missing := letters - _letters(file):
+                shown = f"{place}: " + "".join("?" if each in missing else each for each in name)
+                undrawn |= missing
+        text.set(text=shown, parse_math=False, usetex=False)
+    if undrawn:
+        _note_once("".join(sorted(undrawn)))
 
 
 def _width(text: str) -> int:

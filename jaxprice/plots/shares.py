@@ -18,7 +18,7 @@ def shares_by_price(goods: Mapping[str, Float[np.ndarray, "4 bins"]]) -> Figure:
     """A panel for each good, from its prices, buyers, observed shares and predicted shares."""
     columns, rows = min(len(goods), COLUMNS), math.ceil(len(goods) / COLUMNS)
     figure = Plot(figsize=(max(2.7 * columns, 4.8), 2.5 * rows + 0.5), layout="constrained")
-    for place, (name, (prices, buyers, observed, predicted)) in enumerate(goods.items(), 1):
+    for place, (prices, buyers, observed, predicted) in enumerate(goods.values(), 1):
         panel = figure.add_subplot(rows, columns, place)
         pad = NORMAL_95**2 / buyers  # Wilson's interval, which has a width at a share of 0 too.
         middle = (observed + pad / 2) / (1 + pad)
@@ -26,9 +26,9 @@ def shares_by_price(goods: Mapping[str, Float[np.ndarray, "4 bins"]]) -> Figure:
         reach = np.abs([observed - (middle - half), middle + half - observed])
         dots = panel.errorbar(prices, observed, reach, fmt="o", color="0.2", ms=4, lw=1)
         (line,) = panel.plot(prices, predicted, color="C0", marker=".")
-        as_text(panel.set_title(" ", loc="left"), name, place)
         panel.set(xlabel="price", ylabel="share" if place % COLUMNS == 1 else None, ylim=(0, None))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
         panel.spines[["top", "right"]].set_visible(False)
+    as_text([panel.set_title(" ", loc="left") for panel in figure.axes], list(goods))
     legend(figure, {"observed, with 95% intervals": dots, "predicted": line})
     return figure
