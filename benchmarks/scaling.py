@@ -32,7 +32,7 @@ CHANGES: list[dict[str, Any]] = [
     {"runs": 1, "rounds": 1_000_000},
     {"resources": 4},
     {"seller": "OWel", "rounds": 10_000},
-    {"call": "sell", "seller": "BidPrices", "runs": 64, "rounds": 2000},
+    {"call": "sell", "seller": "BidPrices", "types": 100, "runs": 32, "rounds": 2000},
     {"seller": "ProfitAscent", "rounds": 5000},
     *({"call": "sell", "seller": name, "runs": 256, "rounds": 500} for name in ON_A_MENU),
 ]
