@@ -12,8 +12,12 @@ _CPU_OPTIONS = {
     # jaxlib 0.9.2 to 0.10.2 gets the last row of some batched sums wrong with this fusion on.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Blocks already fill the cores, and a tree of windows is slower than one short reduction.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    # The third pass would remove the barriers of `stored` before they could part any loops.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
+    ),
 }
+_WORTH_A_LOOP = 128  # For fewer numbers, starting another loop costs more than it saves.
 
 
 def jit(
@@ -28,6 +32,13 @@ def jit(
         chosen = _host()
     options = _cpu_options() if getattr(chosen, "platform", chosen) == "cpu" else None
     return jax.jit(function, compiler_options=options, **settings)
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """The same array. On a CPU a large one gets a loop of its own, and fuses with no reader."""
+    if array.size < _WORTH_A_LOOP or not isinstance(array, jax.core.Tracer):
+        return array
+    return jax.lax.platform_dependent(array, cpu=jax.lax.optimization_barrier, default=lambda a: a)
 
 
 @contextlib.contextmanager

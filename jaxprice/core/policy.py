@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from jaxprice.core import checks, draws, fastmath
+from jaxprice.core.compiling import stored
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.terms import Terms
@@ -94,11 +95,17 @@ def shocks(
     zero = jnp.zeros((*source[0].shape, 1))
     if noise == "none":
         return zero, zero
-    own = draws.exponential(draws.spread(source, goods, first=first + 1))
+    bits = draws.spread(source, goods, first=first + 1)
     if noise == "markup":
-        return own, zero
-    # A price gains ln(ln(1/G)), so that utility gains a Gumbel variable.
-    return fastmath.log(own), fastmath.log(draws.exponential(draws.spread(source, 1)))
+        return draws.exponential(bits), zero
+    return _gumbel_shock(bits), stored(_gumbel_shock(draws.spread(source, 1)))
+
+
+def _gumbel_shock(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A price gains ln(ln(1/G)), so that utility gains a Gumbel variable."""
+    # In one long loop a CPU waits for each result in turn. Short, flat loops keep it busy.
+    exponential = stored(draws.exponential(stored(bits).ravel()))
+    return fastmath.log(exponential).reshape(bits.shape)
 
 
 def convert_shift(

@@ -86,9 +86,7 @@ class Environment(Record):
         else:
             policy, drawn = jax.tree.map(lambda leaf: leaf[None], policy), None
         left = (NEVER if self.horizon is None else self.horizon) - state.rounds
-        books, visits = stall.serve(
-            state.books, jax.vmap(stall.arrive)(lots), policy, left[None] > 0
-        )
+        books, visits = stall.serve(state.books, stall.arrive(lots), policy, left[None] > 0)
         observation = visits.observed(None, stall.stock_left(books), jnp.maximum(left - 1, 0))
         return self._state(books), observation.replace(drawn=drawn)
 

@@ -147,7 +147,7 @@ def _step(job: Job, block: Block, lots: Lot, checks: bool = True) -> tuple[Block
     def by_run(buyers: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(size, cohort, *leaf.shape[1:]), buyers)
 
-    arrivals = jax.vmap(stall.arrive)(lots)
+    arrivals = stall.arrive(lots)
     offers, drawn = _each_run(job.seller.offer, block, by_run(stall.luck(lots)))
     books, stock_left = runs.books, None
     if books is None:

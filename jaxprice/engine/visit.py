@@ -101,10 +101,11 @@ class Stall(Record):
         """For each buyer, the number that draws from the seller's lottery."""
         return draws.uniform(lots.noise_words[0]) if self.lottery and lots.noise_words else None
 
-    def arrive(self, lot: Lot) -> Arrival:
-        """Spread a lot over the goods."""
-        noise = shocks(self.noise, _noise_words(lot), padded(len(self.terms.cost)))
-        return Arrival(lot, self.buyers.population.fetch(lot.place), *noise)
+    def arrive(self, lots: Lot) -> Arrival:
+        """Spread the lots of many buyers over the goods."""
+        words = _noise_words(lots, jax.tree.leaves(lots)[0].shape[:1])
+        noise = shocks(self.noise, words, padded(len(self.terms.cost)))
+        return Arrival(lots, jax.vmap(self.buyers.population.fetch)(lots.place), *noise)
 
     def serve(
         self,
@@ -213,5 +214,5 @@ class Stall(Record):
         return posted, bought, jnp.where(took, worth, 0), jnp.where(took, paid, 0)
 
 
-def _noise_words(lot: Lot) -> draws.Words:
-    return lot.noise_words or (jnp.uint32(0), jnp.uint32(0))
+def _noise_words(lot: Lot, batch: tuple[int, ...] = ()) -> draws.Words:
+    return lot.noise_words or (jnp.zeros(batch, jnp.uint32), jnp.zeros(batch, jnp.uint32))

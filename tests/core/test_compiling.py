@@ -20,3 +20,10 @@ def test_an_option_that_jaxlib_does_not_know_is_left_out(monkeypatch):
     known = compiling._cpu_options()
     monkeypatch.setattr(compiling, "_CPU_OPTIONS", known | {"xla_cpu_no_such_option": 1})
     assert compiling._cpu_options.__wrapped__() == known
+
+
+def test_a_stored_array_parts_two_loops_and_changes_no_number():
+    numbers = np.arange(1024, dtype=np.float32)
+    parted = compiling.jit(lambda x: compiling.stored(2 * x + 1) * x + 3, "cpu")
+    assert parted.lower(numbers).compile().as_text().count(" fusion(") == 2
+    np.testing.assert_array_equal(parted(numbers), (2 * numbers + 1) * numbers + 3)
