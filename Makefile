@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+# pytest exits with 5 when no test has the mark, as may happen with a few files in TESTS.
+OR_NONE = $(if $(TESTS),|| [ $$? = 5 ])
 
 .PHONY: demo test lint benchmark
 
@@ -8,7 +11,8 @@ demo: $(VENV)/.with-nothing
 	$(BIN)/jaxprice demo
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+	JAXPRICE_QUICK_COMPILE=1 $(PYTEST) -m "not optimized" $(TESTS) $(OR_NONE)
+	$(PYTEST) -m optimized $(TESTS) $(OR_NONE)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

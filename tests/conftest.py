@@ -1,8 +1,16 @@
+import os
 from pathlib import Path
 
 import hypothesis
 import jax
+import jaxlib.version
 import pytest
+
+if os.environ.get("JAXPRICE_QUICK_COMPILE"):
+    # Most tests spend longer compiling than running. XLA aborts on a flag that it does not know.
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jaxlib.version.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)

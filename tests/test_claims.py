@@ -12,6 +12,8 @@ from jaxprice.sellers.owel.paper_steps import Steady
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market, watch
 
+pytestmark = pytest.mark.optimized
+
 SEEDS = range(3)
 
 
@@ -125,14 +127,19 @@ def test_stochastic_descent_meets_its_bound(strong, steps, random):
     (market, _), radius, longest = strong, 3.0, 0.6 * np.sqrt(3)
     best, target = induced(market, random)
     diameter, types = np.sqrt(2) * radius, market.buyers.population.types
-    rule = Steady("none", None, rate=diameter / (longest * np.sqrt(steps)), radius=radius)
+    rule = Steady(
+        "none", None, below_cost=True, rate=diameter / (longest * np.sqrt(steps)), radius=radius
+    )
 
     def descend(slopes, curvatures):
         def step(walk, buyer):
             bought = jnp.clip((buyer[0] - rule.policy(walk).prices) / buyer[1], 0, 0.6)
             return rule.observe(walk, bought[None], jnp.ones(1, bool)), None
 
-        start = rule.start(jax.tree.map(jnp.asarray, market.terms), jnp.asarray(target))
+        start = rule.start(
+            jax.tree.map(jnp.asarray, market.terms.replace(cost=0 * market.cost)),
+            jnp.asarray(target),
+        )
         return rule.review(jax.lax.scan(step, start, (slopes, curvatures))[0], steps).average.prices
 
     rows = random.choice(5, (32, steps), p=market.buyers.weights)

@@ -30,6 +30,5 @@ def shares_by_price(goods: Mapping[str, Float[np.ndarray, "4 bins"]]) -> Figure:
         panel.yaxis.set_major_formatter(PercentFormatter(1))
         panel.spines[["top", "right"]].set_visible(False)
     as_text([panel.set_title(" ", loc="left") for panel in figure.axes], list(goods))
-    as_text([panel.set_title(" ", loc="left") for panel in figure.axes], list(goods))
     legend(figure, {"observed, with 95% intervals": dots, "predicted": line})
     return figure

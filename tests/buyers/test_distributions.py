@@ -7,6 +7,8 @@ from scipy.special import softmax
 import jaxprice as jp
 from tests.helpers import Textbook, watch, within_sampling_error
 
+pytestmark = pytest.mark.optimized
+
 SAMPLE = 2**16
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from jaxprice.core import compiling
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(("dtype", "rows"), [(np.float32, 32_769), (np.float64, 16_385)])
 def test_the_last_row_of_a_batched_sum_is_right(dtype, rows):

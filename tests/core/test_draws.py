@@ -7,6 +7,8 @@ from scipy import stats
 from jaxprice.core import draws, fastmath
 from tests.helpers import cipher
 
+pytestmark = pytest.mark.optimized
+
 P_VALUE = 1e-4
 
 

@@ -5,6 +5,8 @@ import pytest
 import jaxprice as jp
 from tests.helpers import Textbook, random_market, reference_draws, watch, within_sampling_error
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(("noise", "cohort"), [("none", 1), ("markup", 3), ("gumbel", 1)])
 def test_the_engine_agrees_round_by_round_with_a_numpy_loop(noise, cohort):

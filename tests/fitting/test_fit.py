@@ -10,6 +10,8 @@ from jaxprice.fitting import search
 from tests.fitting.logs import GOODS, MEAN, WEIGHTS, by_household, generated
 from tests.helpers import SHARED
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(("classes", "visits"), [(1, 1), (2, 1), (2, 6)])
 def test_the_fit_is_a_top_with_the_errors_that_finite_differences_give(classes, visits):

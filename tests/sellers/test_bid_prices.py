@@ -140,20 +140,20 @@ def test_a_sweep_keeps_forecasts_apart():
 def test_the_command_and_a_study_file_read_a_forecast(command, tmp_path):
     from jaxprice.study.plan import read_plan
 
-    sell = "sell", "cafe", "--horizon", "200", "--seller", "bid-prices", "--json"
-    status, output, errors = command(*sell, "--forecast", "cafe")
-    cafe = jp.example("cafe")
-    sale = jp.sell(cafe, jp.BidPrices(cafe), horizon=200, runs=8, record=1)
+    sell = "sell", "seats", "--horizon", "200", "--seller", "bid-prices", "--json"
+    status, output, errors = command(*sell, "--forecast", "seats")
+    seats = jp.example("seats")
+    sale = jp.sell(seats, jp.BidPrices(seats), horizon=200, runs=8, record=1)
     assert status == 0, errors
     assert [run["welfare"] for run in json.loads(output)["runs"]] == pytest.approx(sale.welfare)
     assert "--forecast MARKET" in command(*sell[:-1])[2]
 
     (tmp_path / "belief.csv").write_text("tea,pie\n3,9\n4,5\n")
-    text = 'markets = ["cafe"]\nhorizon = 100\nruns = 2\n[[sellers]]\nname = "bid-prices"\n'
-    (path := tmp_path / "study.toml").write_text(text + 'forecast = ["belief.csv", "cafe"]')
+    text = 'markets = ["seats"]\nhorizon = 100\nruns = 2\n[[sellers]]\nname = "bid-prices"\n'
+    (path := tmp_path / "study.toml").write_text(text + 'forecast = ["belief.csv", "seats"]')
     first, second = read_plan(path).sellers
     assert first.forecast.values.tolist() == [[3, 9], [4, 5]]
-    assert second.forecast.goods == cafe.goods
+    assert second.forecast.goods == seats.goods
     path.write_text(text)
     with pytest.raises(jp.InputError, match='needs "forecast"'):
         read_plan(path)

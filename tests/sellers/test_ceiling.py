@@ -5,6 +5,8 @@ import pytest
 
 import jaxprice as jp
 
+pytestmark = pytest.mark.optimized
+
 RANDOM = np.random.default_rng(3)
 BUYERS = {
     "unit demand": (jp.UnitDemand(RANDOM.uniform(1, 9, (300, 3))), None),

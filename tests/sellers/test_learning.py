@@ -6,6 +6,8 @@ import jaxprice as jp
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import random_market
 
+pytestmark = pytest.mark.optimized
+
 RANDOM = np.random.default_rng(0)
 TABLE = RANDOM.uniform(size=(300, 8))
 # All are 300 by 8, so that they share one compilation.

@@ -14,6 +14,8 @@ import jaxprice as jp
 from jaxprice.study import cluster
 from jaxprice.study.store import CellStore
 
+pytestmark = pytest.mark.optimized
+
 SCHEDULER = """
 import asyncio, distributed
 async def serve():

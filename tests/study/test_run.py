@@ -15,6 +15,8 @@ from jaxprice.study import run, work
 from jaxprice.study.fingerprints import fingerprint
 from jaxprice.study.manifest import claimed
 
+pytestmark = pytest.mark.optimized
+
 MODULE = """
 import os, pathlib, signal, jax, jax.numpy as jnp, jaxprice as jp
 
