@@ -80,9 +80,9 @@ def compared(workload: str, timings: dict[str, tuple[int, Timing]]) -> Iterator[
 
 
 WORKLOADS = [
-    ("Gumbel", unit_demand, 8, 200_000),
-    ("Gumbel", unit_demand, 50, 50_000),
-    ("CES", ces, 8, 80_000),
+    ("Gumbel", unit_demand, 8, 120_000),
+    ("Gumbel", unit_demand, 50, 40_000),
+    ("CES", ces, 8, 60_000),
 ]
 
 
