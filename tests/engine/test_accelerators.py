@@ -219,6 +219,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.optimized
 def test_bursts_change_no_bit_wherever_the_chunks_end(name, monkeypatch):
     job, ids = JOBS[name](), np.arange(4, dtype=np.uint32)
     rounds, cohort = int(job.plan.rounds), job.plan.cohort
