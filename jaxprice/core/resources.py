@@ -121,11 +121,13 @@ class Capacity(Record):
         """The goods that need nothing of which there is no supply."""
         return ~self.needing(self.supply <= 0)
 
-    def use(self, bought: Float[AnyArray, "*batch goods"]) -> Float[AnyArray, "*batch limits"]:
-        """`A x`: what a bundle takes of each limit."""
+    def use(
+        self, bought: Float[AnyArray, "*batch goods"], *, single: bool = False
+    ) -> Float[AnyArray, "*batch limits"]:
+        """`A x`: what a bundle takes of each limit. `single` says that it is one unit or none."""
         if self.resources is None:
             return bought[..., : self._own_rows]
-        return self.joined(bought, product(bought, self.resources.uses.T))
+        return self.joined(bought, (picked if single else product)(bought, self.resources.uses.T))
 
     def rent(self, prices: Float[AnyArray, "*batch limits"]) -> Float[AnyArray, "*batch goods"]:
         """`A'y`: what a unit of each good owes, at these prices for the limits."""
@@ -189,6 +191,15 @@ class Capacity(Record):
     @property
     def _own_rows(self) -> int:
         return 0 if self.own is None else self.goods
+
+
+def picked(bought: Float[AnyArray, "*batch goods"], rows: Float[AnyArray, "goods n"]) -> Any:
+    """`bought @ rows` for one unit or none, by reading one row."""
+    numbers = jnp.broadcast_to(jnp.arange(1, len(rows) + 1, dtype=jnp.int32), bought.shape)
+    table = jnp.pad(rows, ((1, 0), (0, 0)))
+    return table.at[jnp.where(bought > 0, numbers, 0).max(-1)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def product(left: Any, right: Any) -> Any:

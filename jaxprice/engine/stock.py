@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprice.core.record import AnyArray, Record
-from jaxprice.core.resources import product
+from jaxprice.core.resources import picked, product
 from jaxprice.core.sums import Sum
 from jaxprice.core.terms import Terms
 from jaxprice.core.tracing import is_traced, numpy_for
@@ -93,7 +93,10 @@ class Stock(Record):
             known = terms.unit_demand and terms.has_supply and not is_traced(stock)
             return cls(Sum.of(stock), None, known and bool(stock.max() <= WHOLE_NUMBERS))
         stock = coverable(stock, terms) if terms.unit_demand else stock
-        return cls(Sum.of(stock), Sum.of(terms.resources.uses), False)
+        uses = Sum.of(terms.resources.uses)
+        # Float32 holds most uses exactly, and then their `low` part need not be multiplied.
+        rounded = not is_traced(uses) and uses.low.any()
+        return cls(Sum.of(stock), uses if rounded else uses.replace(low=None), False)
 
     def left(self, books: Books, terms: Terms) -> Float[Array, " limits"]:
         """What can still be used. It never exceeds what is left, whatever the rounding."""
@@ -103,7 +106,9 @@ class Stock(Record):
         if self.exact:
             return self.opening.high - used.high
         if self.uses is not None and books.used is not None:
-            low = books.used.low + _dot(self.uses.low, books.sold.high)
+            low = books.used.low
+            if self.uses.low is not None:
+                low += _dot(self.uses.low, books.sold.high)
             used = jax.tree.map(terms.capacity.joined, used, books.used.replace(low=low))
         left = (self.opening.high - used.high) + (self.opening.low - used.low)
         if not terms.unit_demand:
@@ -127,13 +132,14 @@ class Stock(Record):
         use, left = terms.capacity.use(bundle), self.left(books, terms)
         return bundle * jnp.where(use > left, left / jnp.where(use > left, use, 1), 1).min()
 
-    def entered(self, books: Books, visit: Any) -> Books:
+    def entered(self, books: Books, terms: Terms, visit: Any) -> Books:
         """The books after one visit. The shelf stays as it was."""
         seen = visit.bought, visit.paid, visit.worth, visit.served
         books = books.enter(*(figure[None] for figure in seen), exact=self.exact)
         if self.uses is None or books.used is None:
             return books
-        return books.replace(used=books.used.add(product(visit.bought, self.uses.high.T)))
+        use = (picked if terms.unit_demand else product)(visit.bought, self.uses.high.T)
+        return books.replace(used=books.used.add(use))
 
     def uncovered(self, books: Books, terms: Terms) -> Bool[Array, " goods"]:
         """The indivisible goods of which the stock once covered a unit, and no longer does."""

@@ -188,13 +188,15 @@ class Stall(Record):
         assert stock is not None
         seen = self.visit(arrival, policy, served, stock.room(books, terms))
         if not isinstance(self.buyers, Divisible):
-            books = stock.entered(books, seen)
+            books = stock.entered(books, terms, seen)
             return self.checked(books) if checks else books, seen
         if terms.resources is not None:
             bought = stock.rationed(books, terms, seen.bought)
             worth = self.buyers.gain(bought, arrival.buyer)
             seen = seen.replace(bought=bought, paid=(seen.posted * bought).sum(), worth=worth)
-        return stock.entered(books, seen).without(stock.emptied(books, terms, seen.bought)), seen
+        return stock.entered(books, terms, seen).without(
+            stock.emptied(books, terms, seen.bought)
+        ), seen
 
     def _take_one(self, arrival: Arrival, policy: Policy) -> tuple[Array, Array, Array, Array]:
         """The posted prices, the purchase, its worth, and its price."""

@@ -101,7 +101,10 @@ class DualDescent(AbstractSeller):
 
     def observe(self, state: DualState, observation: Observation) -> DualState:
         rule = self._rule(state.terms, state.plan)
-        use = _in_typical_uses(state.terms.capacity.use(observation.bought), state.terms)
+        use = _in_typical_uses(
+            state.terms.capacity.use(observation.bought, single=state.terms.unit_demand),
+            state.terms,
+        )
         walk = rule.observe(state.walk, use, observation.served)
         if observation.stock_left is not None:
             pace = observation.stock_left * (
