@@ -38,6 +38,7 @@ def test_learn_prints_what_the_library_finds(command):
     np.testing.assert_allclose([run["welfare"], *run["demand"]], [exact.welfare, *exact.demand])
 
 
+@pytest.mark.optimized
 def test_the_demo_names_the_goods_and_saves_a_plot(command, tmp_path):
     status, out, _ = command("demo", "--plot", tmp_path / "demo.svg")
     assert status == 0
