@@ -1,27 +1,22 @@
 """Valuations of divisible goods whose best response in a box is known exactly."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxprice.buyers.divisible import Divisible, parameters, require
+from jaxprice.buyers.newton import Scalar, root
 from jaxprice.core import fastmath
+from jaxprice.core.compiling import stored_in_batch
 
 _TINY = 1e-30  # It stands in for 0 under a logarithm, and is a normal float32.
 _LOG_ZERO = -1e4  # Its exponential is 0, and unlike -inf it can be added and scaled.
-_LOG_UNWANTED = -1e6  # So far under `_LOG_ZERO` that no root brings an unwanted good back.
 _LOG_HUGE = 60.0  # Above any cap, and its exponential is finite, as a derivative needs.
-_UNDER_CAP = 1e-2  # The first guess lies this far under the first kink, in the logarithm.
 _FEW_GOODS = 12  # Up to this many are unrolled. More would compile too slowly.
-_DIGITS = 2 / 3  # A Newton step under this share of a float's digits leaves only rounding.
-_LARGE_ROOT = 64  # Past this size, a root's own rounding widens that tolerance.
-_PLAIN_STEPS = 8  # Newton's method settles in fewer, unless it cycles.
-_GUARDED_STEPS = 200  # Enough to bisect any float64 bracket.
-Scalar = Float[Array, ""]
+_LOG_MODERATE = 25.0  # Under half of `_LOG_HUGE`, so a term clipped there exceeds a moderate sum.
 
 
 class Quadratic(Divisible):
@@ -86,38 +81,45 @@ class CES(Divisible):
         self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
     ) -> Float[Array, " goods"]:
         """x = min(upper, (k * shares / prices) ** (1 / (1 - rho))), with k the root below."""
+        upper, buyer = _staged((upper, buyer))
         shares, rho, degree = buyer["shares"], buyer["rho"], buyer["degree"]
         log_degree, power = _log(degree), degree / rho - 1
-        # With t = log(k) / (1 - rho), the log of a quantity is min(log(upper), t + lean), and the
-        # log of its term in the sum inside v is min(capped, rho * t + free).
-        parts = []
-        for share, price, cap in _by_good(shares, prices, upper):
-            log_share, wanted = _log(share), (share > 0) & (cap > 0)
-            capped = jnp.where(wanted, log_share + rho * _log(cap), _LOG_ZERO)
-            parts.append(
-                (
-                    capped,
-                    jnp.where(wanted, log_share - rho * _log(price), _LOG_UNWANTED) / (1 - rho),
-                )
-            )
+        # With t = log(k) / (1 - rho), the log of a quantity is min(log(upper), t + lean).
+        log_shares = stored_in_batch(_log(shares))
+        lean = stored_in_batch((log_shares - _log(prices)) / (1 - rho))
 
-        def condition(t: Scalar) -> tuple[Scalar, Scalar]:
+        def log_terms(log_bundle: Float[Array, " goods"]) -> Float[Array, " goods"]:
+            """Of the sum inside v."""
+            return jnp.where((shares > 0) & (upper > 0), log_shares + rho * log_bundle, _LOG_ZERO)
+
+        parts = _by_good(*(stored_in_batch(_exp(log_terms(x))) for x in (lean, _log(upper))))
+
+        def condition(t: Scalar, inside: Scalar, moving: Scalar) -> tuple[Scalar, Scalar]:
             """log k = log(degree) + (degree / rho - 1) * log(the sum inside v), and its slope."""
-            inside = moving = jnp.zeros_like(t)
-            for capped, free in parts:
-                below = rho * t + free < capped
-                term = fastmath.exp(jnp.where(below, rho * t + free, capped))
-                inside += term.sum()
-                moving += jnp.where(below, term, 0).sum()
             slope = 1 - rho - power * rho * jnp.where(inside > _TINY, moving / inside, 0)
             return (1 - rho) * t - log_degree - power * _log(inside), slope
 
-        # The start puts the most wanted good at its cap. One step is exact if no cap binds.
-        start = functools.reduce(jnp.minimum, [(capped - free).min() for capped, free in parts])
-        t = _root(condition, jnp.minimum(start / rho, -_LOG_ZERO) - _UNDER_CAP, 1 - rho, 1 - degree)
-        log_wish = t + (_log(shares) - _log(prices)) / (1 - rho)
-        wish = jnp.exp(jnp.where(shares > 0, jnp.minimum(log_wish, _LOG_HUGE), _LOG_ZERO))
-        return jnp.where(wish < upper, wish, upper)
+        def in_logs(t: Scalar) -> tuple[Scalar, Scalar]:
+            below = t + lean < _log(upper)
+            terms = fastmath.exp(log_terms(jnp.where(below, t + lean, _log(upper))))
+            return condition(t, terms.sum(), jnp.where(below, terms, 0).sum())
+
+        def scaled(t: Scalar) -> tuple[Scalar, Scalar]:
+            """The same with one exponential for all goods, where no clipped term can matter."""
+            scale = _exp(rho * t)
+            inside = moving = jnp.zeros_like(t)
+            for free, capped in parts:
+                inside += jnp.where(scale * free < capped, scale * free, capped).sum()
+                moving += jnp.where(scale * free < capped, scale * free, 0).sum()
+            height, slope = condition(t, inside, moving)
+            sound = jnp.maximum(jnp.abs(rho * t), jnp.abs(_log(inside))) < _LOG_MODERATE
+            return jnp.where(sound, height, jnp.inf), jnp.where(sound, slope, 1)
+
+        total = sum((free.sum() for free, _ in parts), jnp.zeros_like(rho))
+        uncapped = (log_degree + power * _log(total)) / (1 - degree)
+        t = root(in_logs, uncapped, (1 - rho, 1 - degree), scaled)
+        wish = _exp(jnp.where(shares > 0, t + lean, _LOG_ZERO))
+        return stored_in_batch(jnp.where(wish < upper, wish, upper))
 
 
 class CobbDouglas(Divisible):
@@ -152,7 +154,7 @@ class CobbDouglas(Divisible):
         self, prices: Float[Array, " goods"], upper: Float[Array, " goods"], buyer: PyTree
     ) -> Float[Array, " goods"]:
         """x = min(upper, exponents * v / prices), where v is the value of x itself."""
-        exponents, log_scale = buyer["exponents"], _log(buyer["scale"])
+        exponents, log_scale = _staged(buyer["exponents"]), _log(buyer["scale"])
         lean, cap = _log(exponents) - _log(prices), _log(upper)
 
         def condition(log_value: Scalar) -> tuple[Scalar, Scalar]:
@@ -160,16 +162,25 @@ class CobbDouglas(Divisible):
             return log_value - reached, 1 - jnp.where(log_value + lean < cap, exponents, 0).sum()
 
         start = log_scale + (exponents * cap).sum()
-        wish = _root(condition, start, 1 - exponents.sum(), jnp.ones_like(start)) + lean
+        wish = root(condition, start, (1 - exponents.sum(), jnp.ones_like(start))) + lean
         # Without one of the goods that she needs, the rest are worth nothing.
         buys = (exponents > 0) & jnp.all((upper > 0) | (exponents == 0))
         amount = jnp.exp(jnp.minimum(wish, _LOG_HUGE))
         return jnp.where(buys, jnp.where(wish < cap, amount, upper), 0).clip(max=upper)
 
 
+def _staged(arrays: PyTree) -> PyTree:
+    """`custom_root` refuses a function that holds a NumPy array, as a row under `vmap` may be."""
+    return jax.tree.map(jnp.copy, arrays)
+
+
 def _by_good(*columns: Float[Array, " goods"]) -> list[tuple[Array, ...]]:
     """A few goods one by one, so that sums over them vectorize across buyers; many, all at once."""
     return list(zip(*columns, strict=True)) if len(columns[0]) <= _FEW_GOODS else [columns]
+
+
+def _exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return fastmath.exp(jnp.minimum(x, _LOG_HUGE))
 
 
 def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -180,57 +191,3 @@ def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def _power(x: Float[Array, "*shape"], exponent: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """`x**exponent`, with a finite derivative at 0."""
     return jnp.where(x > 0, jnp.where(x > 0, x, 1) ** exponent, 0)
-
-
-def _root(
-    function: Callable[[Scalar], tuple[Scalar, Scalar]], start: Scalar, one: Scalar, other: Scalar
-) -> Scalar:
-    """The root of a function whose slope lies between two positive numbers.
-
-    Its derivative comes from the equation that it solves, and not from the steps.
-    """
-    return lax.custom_root(
-        lambda t: function(t)[0],
-        start,
-        lambda _, start: _newton(function, start, one, other),
-        lambda linear, height: height / linear(jnp.ones_like(height)),
-    )
-
-
-def _newton(
-    function: Callable[[Scalar], tuple[Scalar, Scalar]], start: Scalar, one: Scalar, other: Scalar
-) -> Scalar:
-    tolerance = float(jnp.finfo(start.dtype).eps) ** _DIGITS
-
-    def plain(state: Any) -> Any:
-        t, _, count = state
-        height, slope = function(t)
-        step = height / slope
-        return t - step, jnp.abs(step), count + 1
-
-    def guarded(state: Any) -> Any:
-        t, moved, count, low, high = state
-        height, slope = function(t)
-        near, far = t - height / one, t - height / other
-        width = high - low
-        low, high = (
-            jnp.maximum(low, jnp.minimum(near, far)),
-            jnp.minimum(high, jnp.maximum(near, far)),
-        )
-        newton = jnp.clip(t - height / slope, low, high)
-        stalled = (high - low > width / 2) & (jnp.abs(newton - t) > moved / 2)
-        fresh = jnp.where(stalled, (low + high) / 2, newton)
-        return fresh, jnp.abs(fresh - t), count + 1, low, high
-
-    def unsettled(most: int, state: Any) -> Array:
-        t, moved, count = state[:3]
-        return (moved > tolerance * (1 + jnp.abs(t) / _LARGE_ROOT)) & (count < most)
-
-    wide = jnp.full_like(start, jnp.inf)
-    state = lax.while_loop(
-        functools.partial(unsettled, _PLAIN_STEPS), plain, (start, wide, jnp.int32(0))
-    )
-    # Kinks where a cap starts to bind can make Newton's method cycle. Bisection ends that.
-    return lax.while_loop(
-        functools.partial(unsettled, _GUARDED_STEPS), guarded, (*state, -wide, wide)
-    )[0]

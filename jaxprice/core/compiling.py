@@ -9,6 +9,8 @@ import jax
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # Without this finer analysis, each step copies parts of the state that it then overwrites.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     # jaxlib 0.9.2 to 0.10.2 gets the last row of some batched sums wrong with this fusion on.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Blocks already fill the cores, and a tree of windows is slower than one short reduction.
@@ -36,7 +38,12 @@ def jit(
 
 def stored(array: jax.Array) -> jax.Array:
     """The same array. On a CPU a large one gets a loop of its own, and fuses with no reader."""
-    if array.size < _WORTH_A_LOOP or not isinstance(array, jax.core.Tracer):
+    return array if array.size < _WORTH_A_LOOP else stored_in_batch(array)
+
+
+def stored_in_batch(array: jax.Array) -> jax.Array:
+    """`stored` at any size, for a row that `vmap` is likely to make part of a large array."""
+    if not isinstance(array, jax.core.Tracer):
         return array
     return jax.lax.platform_dependent(array, cpu=jax.lax.optimization_barrier, default=lambda a: a)
 

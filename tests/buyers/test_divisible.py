@@ -52,6 +52,16 @@ def test_ces_responses_meet_their_conditions_at_extreme_parameters(seed):
     np.testing.assert_allclose(in_float32(market, prices), bought, rtol=5e-3, atol=1e-12)
 
 
+@pytest.mark.parametrize("rho", [0.3, 0.9, 0.98])
+def test_a_good_beside_a_free_one_is_bought_up_to_its_marginal_value_at_any_scale(rho):
+    degree = 0.5
+    for size in (1e-12, 1.0, 1e14):
+        market = jp.Market(jp.CES([[size, 2 * size]], rho, degree), cost=0, supply=1, max_value=1)
+        inside = size + 2 * size * 0.5**rho
+        price = degree * inside ** (degree / rho - 1) * 2 * size * 0.5 ** (rho - 1)
+        np.testing.assert_allclose(in_float32(market, [0, price]), [[1, 0.5]], rtol=1e-3)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_free_goods_are_taken_up_to_the_cap_and_absent_ones_not_at_all(kind):
     market, _ = random_divisible(kind, 1)
