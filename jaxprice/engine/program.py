@@ -48,8 +48,13 @@ def threads(devices: tuple[Any, ...]) -> int:
     """How many blocks to run at once. One call does not fill a CPU's cores."""
     if is_accelerator(devices[0]):
         return 1
+    return max(1, cores() // len(devices))
+
+
+def cores() -> int:
+    """How many this process may use."""
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return max(1, (len(usable) if usable else os.cpu_count() or 1) // len(devices))
+    return len(usable) if usable else os.cpu_count() or 1
 
 
 class Program:

@@ -1,4 +1,4 @@
-"""Which GPU each local worker gets. Left alone, every process reserves most of every GPU."""
+"""Each local worker's share of the machine. Left alone, each takes all cores and GPUs."""
 
 import os
 from collections.abc import Sequence
@@ -7,9 +7,11 @@ from typing import Any
 import jax
 
 from jaxprice.core.errors import InputError, note
+from jaxprice.engine.program import cores
 
 _RESERVE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")  # JAX refuses both.
+_THREADS = "PJRT_NPROC"  # The size of XLA's pool of threads on a CPU.
 _USUAL_FRACTION = 0.75  # What JAX allows itself of a GPU's memory.
 
 
@@ -47,9 +49,10 @@ def sharers(workers: int, devices: Sequence[Any], place: int = 0) -> int:
 
 
 def environments(workers: int, devices: Sequence[Any]) -> list[dict[str, str]]:
-    """The variables to set in each worker: the GPUs in turn, in equal shares."""
+    """The variables to set in each worker: equal shares of the cores, or of the GPUs in turn."""
     if devices[0].platform != "gpu":
-        return [{}] * workers
+        # Idle threads spin, so a pool that is too large slows the other workers.
+        return [{_THREADS: os.environ.get(_THREADS) or str(max(1, cores() // workers))}] * workers
     amd = "rocm" in devices[0].client.platform_version.lower()
     visible = "HIP_VISIBLE_DEVICES" if amd else "CUDA_VISIBLE_DEVICES"
     listed = os.environ.get(visible) or os.environ.get("CUDA_VISIBLE_DEVICES")

@@ -124,7 +124,15 @@ def test_workers_take_the_visible_gpus_in_turn_and_share_their_memory(environmen
     assert column("CUDA_VISIBLE_DEVICES", 2, cards(1)) == ["GPU-ab"] * 2
     assert column("XLA_PYTHON_CLIENT_MEM_FRACTION", 3, cards(0)) == ["0.3"] * 3
     assert "XLA_CLIENT_MEM_FRACTION" not in placement.environments(1, cards(0))[0]
-    assert placement.environments(2, jax.devices("cpu")) == [{}, {}]
+
+
+def test_workers_on_a_cpu_share_its_cores_unless_told_otherwise(environment, monkeypatch):
+    monkeypatch.setattr(placement, "cores", lambda: 8)
+    for count, threads in [(1, "8"), (3, "2"), (9, "1")]:
+        shares = placement.environments(count, jax.devices("cpu"))
+        assert shares == [{"PJRT_NPROC": threads}] * count
+    environment["PJRT_NPROC"] = "5"
+    assert placement.environments(1, jax.devices("cpu")) == [{"PJRT_NPROC": "5"}]
 
 
 def test_the_parent_of_workers_starts_jax_with_no_reserve(monkeypatch):
