@@ -19,6 +19,7 @@ from jaxprice.core.tracing import is_traced, numpy_for
 Noise: TypeAlias = Literal["none", "gumbel", "markup"]
 NOISES = get_args(Noise)
 _HUGE = 1e30  # Past this, sums of prices could overflow float32.
+_SHORT_ROW = 16  # For more goods, a CPU finishes the noise faster in a flat loop of its own.
 
 
 class Policy(Record):
@@ -96,9 +97,11 @@ def shocks(
     if noise == "none":
         return zero, zero
     bits = draws.spread(source, goods, first=first + 1)
-    if noise == "markup":
-        return draws.exponential(bits), zero
-    return _gumbel_shock(bits), stored(_gumbel_shock(draws.spread(source, 1)))
+    own = draws.exponential(bits) if noise == "markup" else _gumbel_shock(bits)
+    if goods > _SHORT_ROW:
+        flat = draws.exponential(stored(bits).ravel()) if noise == "markup" else own.ravel()
+        own = stored(flat).reshape(bits.shape)
+    return own, zero if noise == "markup" else stored(_gumbel_shock(draws.spread(source, 1)))
 
 
 def _gumbel_shock(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -63,7 +63,7 @@ def make_job(
         market.require_noise_fits(noise)
     buyers = market.buyers.measured_from(bound.terms.origin, bound.noise != "none")
     terms = bound.terms.replace(cost=market.cost - bound.terms.origin)
-    stall = Stall.of(buyers, terms, bound.plan.stock, bound.noise).replace(
+    stall = Stall.of(buyers, terms, bound.plan.stock, bound.noise, plan.rounds).replace(
         withdraws=seller.withdraws or bound.layout.lottery,
         halts=halts,
         lottery=bound.layout.lottery,

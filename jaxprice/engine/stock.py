@@ -85,10 +85,10 @@ class Stock(Record):
     uses: Sum | None
     """Of the shared resources."""
     exact: bool = eqx.field(static=True)
-    """Whether sales are whole numbers that float32 holds, so that `low` parts stay 0."""
+    """Whether sales are whole numbers that float32 holds, so that their `low` part stays 0."""
 
     @classmethod
-    def of(cls, stock: Float[AnyArray, " limits"], terms: Terms) -> Self:
+    def of(cls, stock: Float[AnyArray, " limits"], terms: Terms, rounds: Any) -> Self:
         if terms.resources is None:
             known = terms.unit_demand and terms.has_supply and not is_traced(stock)
             return cls(Sum.of(stock), None, known and bool(stock.max() <= WHOLE_NUMBERS))
@@ -96,14 +96,15 @@ class Stock(Record):
         uses = Sum.of(terms.resources.uses)
         # Float32 holds most uses exactly, and then their `low` part need not be multiplied.
         rounded = not is_traced(uses) and uses.low.any()
-        return cls(Sum.of(stock), uses if rounded else uses.replace(low=None), False)
+        exact = terms.unit_demand and not is_traced(rounds) and np.max(rounds) <= WHOLE_NUMBERS
+        return cls(Sum.of(stock), uses if rounded else uses.replace(low=None), bool(exact))
 
     def left(self, books: Books, terms: Terms) -> Float[Array, " limits"]:
         """What can still be used. It never exceeds what is left, whatever the rounding."""
         used = books.sold
         if not self.opening.high.size:
             return self.opening.high
-        if self.exact:
+        if self.exact and self.uses is None:
             return self.opening.high - used.high
         if self.uses is not None and books.used is not None:
             low = books.used.low

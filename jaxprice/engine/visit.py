@@ -76,10 +76,12 @@ class Stall(Record):
     """Whether prices are drawn from a lottery, by the stream that would otherwise give noise."""
 
     @classmethod
-    def of(cls, buyers: AbstractBuyers, terms: Terms, stock: Any, noise: Noise) -> Self:
+    def of(
+        cls, buyers: AbstractBuyers, terms: Terms, stock: Any, noise: Noise, rounds: Any = jnp.inf
+    ) -> Self:
         offered = stocked(terms, stock)
         always = not is_traced(offered) and offered.all()
-        opening = None if stock is None else Stock.of(stock, terms)
+        opening = None if stock is None else Stock.of(stock, terms, rounds)
         return cls(buyers, terms, None if always else offered, opening, noise)
 
     def open_books(self) -> Books:
