@@ -87,7 +87,7 @@ def study_row() -> list[Any]:
             Path(folder, "study.toml").write_text(STUDY)
             command(HERE, folder, "study", "study.toml", "--out", "out", *flags)
 
-    times = in_turns(lambda: study("--workers", "2"), study, repeats=1, warm=False)
+    times = in_turns(lambda: study("--workers", "2"), study, repeats=2, warm=False)
     return compared("`study --workers 2` / no workers", *times, "s", 1.3)
 
 

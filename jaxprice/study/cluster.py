@@ -98,7 +98,7 @@ class Cluster:
             # `distributed.wait` works only for a default client, which would displace the user's.
             until = time.monotonic() + _POLL_SECONDS
             while time.monotonic() < until and not any(future.done() for future in futures):
-                time.sleep(_POLL_SECONDS / 100)
+                time.sleep(_POLL_SECONDS / 25)
             outcomes = []
             for future in futures:
                 # A result is fetched with a time limit, since its worker may have died since.
