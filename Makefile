@@ -5,7 +5,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # pytest exits with 5 when no test has the mark, as may happen with a few files in TESTS.
 OR_NONE = $(if $(TESTS),|| [ $$? = 5 ])
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/jaxprice demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 benchmark: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks $(BENCHMARKS)

@@ -1,0 +1,90 @@
+# `make docs` builds this into site/. Every warning is an error.
+site_name: jaxprice
+strict: true
+use_directory_urls: false # So that the site can be read from a folder, with no server.
+exclude_docs: |
+  hooks/
+  *.py
+  __pycache__/
+
+nav:
+  - Background:
+      - concepts.md
+      - sellers.md
+      - profit-optimum.md
+      - certificates.md
+      - paper.md
+      - architecture.md
+      - accelerators.md
+      - bid-prices.md
+      - extending.md
+      - fitting.md
+      - jax.md
+      - profit-ascent.md
+      - profit.md
+      - resources.md
+      - selling.md
+      - shop.md
+  - Measurements:
+      - benchmarks.md
+  - Reference:
+      - reference/markets.md
+      - reference/experiments.md
+      - reference/results.md
+      - reference/sellers.md
+      - reference/protocol.md
+      - reference/jax.md
+      - reference/studies.md
+      - reference/data.md
+      - reference/paper.md
+      - interface.md
+      - studies.md
+      - tables.md
+      - logs.md
+      - formats.md
+      - limits.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # The site loads nothing from other hosts.
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}} # As on GitHub.
+
+hooks:
+  - docs/hooks/reference.py
+  - docs/hooks/links.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/hooks/docstrings.py]
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            line_length: 80
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
