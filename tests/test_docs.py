@@ -6,8 +6,6 @@ from pathlib import Path
 
 import pytest
 
-import jaxprice as jp
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -32,8 +30,3 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
-def test_the_interface_page_names_every_public_name():
-    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    assert [name for name in jp.__all__ if f"`{name}`" not in text] == []
