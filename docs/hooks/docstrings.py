@@ -27,7 +27,7 @@ def _add_constructor(target: griffe.Class) -> None:
     fields = [each for each in target.members.values() if each.is_attribute]
     if "Args:" not in target.docstring.value:
         fields = []
-    elif "__init__" in target.all_members:
+    elif len(target.parameters):
         return
     kind = griffe.ParameterKind.positional_or_keyword
     parameters = (griffe.Parameter(each.name, default=each.value, kind=kind) for each in fields)

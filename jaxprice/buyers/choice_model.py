@@ -41,15 +41,21 @@ class Luck(AbstractPopulation):
 
 
 class ChoiceModel(AbstractBuyers):
-    """Your own demand function. Each buyer takes one unit of one good, or nothing.
+    """Buyers given by your own demand function. Each takes one unit of one good, or nothing.
 
-    It says nothing of what goods are worth, so it has a profit but no welfare.
+    It says nothing of what goods are worth, so it has a profit but no welfare, and takes no price
+    noise.
 
     Args:
-        function: A JAX function from a vector of prices to the chance that each good is bought.
-            The chances must sum to at most 1, and one below 0 counts as 0. A good that is off the
-            shelf is never bought, and the function sees it at a price at which nobody buys.
+        function: A JAX function from prices to the chance that each good is bought, both of shape
+            `(goods,)`. The chances must sum to at most 1, and one below 0 counts as 0. A good that
+            is off the shelf is never bought, and the function sees it at a price at which nobody
+            buys.
         goods: The number of goods, or their names.
+
+    Raises:
+        InputError: If the function fails or gives another shape. It is also raised later, if the
+            chances sum to more than 1 at prices that are posted.
     """
 
     function: Any

@@ -22,17 +22,25 @@ _SAG = 1e-6  # A midpoint may sag by this share of the value, which allows for f
 
 
 class Concave(Divisible):
-    """Any concave valuation of divisible goods, as a JAX function. A solver finds what is bought.
+    """Buyers of divisible goods with any concave valuation, written as a JAX function.
+
+    A solver finds what each buyer takes. A run raises `ConvergenceError` if the solver cannot prove
+    a bundle best.
 
     Args:
-        value: `value(bundle, buyer)` gives what one bundle is worth to one buyer.
-        types: An array, or a dict of arrays, with a row for each buyer type; or a distribution.
-            `buyer` is one row.
-        weights: How often each type arrives. Equal by default.
-        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
+        value: `value(bundle, buyer)` gives what a bundle of shape `(goods,)` is worth to one buyer,
+            in money. It must be finite from the empty bundle on, whose value is subtracted.
+        types: An array, or a dict of arrays, with a row for each buyer type. Or a distribution.
+            `buyer` is one row, or one draw.
+        weights: How often each type arrives, of shape `(types,)` and in any unit. Equal by default.
         goods: The number of goods, or their names.
+        seasons: In place of `weights`, a row of them for each season, as in `UnitDemand`.
         respond: `respond(prices, upper, buyer)` gives her best bundle between 0 and `upper`, if you
-            know it. It replaces the solver in a box, and is much faster.
+            know it. It replaces the solver in a `Box`, and is much faster.
+
+    Raises:
+        InputError: If `value` fails on a bundle, or does not return one number. `Market` raises it
+            too if a few trial bundles show that `value` is not concave.
     """
 
     function: Any

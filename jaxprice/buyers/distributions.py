@@ -37,13 +37,20 @@ class Distribution(Record):
 
 
 class Normal(Distribution):
-    """Jointly normal numbers, one for each good.
+    """Jointly normal numbers, one for each good, to use in place of a table of buyer types.
+
+    Every arriving buyer is a fresh draw.
 
     Args:
-        mean: One mean for each good.
+        mean: The means, of shape `(goods,)`.
         sd: One standard deviation, or one for each good.
-        correlation: One number for all pairs of goods, or a matrix.
-        sample: The size of the fixed sample behind `optimum` and `evaluate`.
+        correlation: One number for all pairs of goods, or a matrix of shape `(goods, goods)`.
+        sample: How many buyers are in the fixed sample over which `optimum` and `evaluate` average,
+            from 100 to 10,000,000. Runs are scored on a fresh sample, which grows with their length
+            up to a multiple of this.
+
+    Raises:
+        InputError: If the shapes do not match, or no distribution has these correlations.
     """
 
     mean: Float[AnyArray, " goods"]
@@ -66,21 +73,39 @@ class Normal(Distribution):
 
 
 class LogNormal(Normal):
-    """Positive numbers whose logarithms are `Normal(mean, sd, correlation)`."""
+    """Positive numbers, one for each good, whose logarithms are jointly normal.
+
+    Args:
+        mean: The means of the logarithms, of shape `(goods,)`.
+        sd: The standard deviation of the logarithms: one number, or one for each good.
+        correlation: That of the logarithms, as in `Normal`.
+        sample: As in `Normal`.
+    """
 
     def draw(self, source: draws.Words) -> Float[Array, " goods"]:
         return jnp.exp(super().draw(source))
 
 
 class Logit(Normal):
-    """Values that give logit choices: `mean` plus `scale` times a Gumbel, less that of nothing.
+    """Values under which `UnitDemand` buyers choose by multinomial logit (MNL).
 
-    With `sd` above 0 it is mixed logit: each buyer's means are `Normal(mean, sd, correlation)`.
+    A buyer takes good j with a chance proportional to `exp((mean[j] - price[j]) / scale)`, and
+    buying nothing has the term 1. Her value is `mean` plus `scale` times a Gumbel variable, less
+    that of buying nothing. With no `sd`, figures come from formulas and need no sample.
 
     Args:
-        mean: One for each good, or an array or a DataFrame with a row for each class of buyers.
-            The `weights` or `seasons` of `UnitDemand` say how often each class arrives. NaN means
-            that this class never takes this good.
+        mean: Values in money, of shape `(goods,)`. For latent classes, an array or a DataFrame of
+            shape `(classes, goods)`, and the `weights` or `seasons` of `UnitDemand` say how often
+            each class arrives. NaN means that this class never takes this good.
+        scale: The size of the random part, in money, above 0. The price coefficient is `-1 /
+            scale`.
+        sd: Above 0 it gives mixed logit: each buyer's means are drawn from `Normal(mean, sd,
+            correlation)`.
+        correlation: As in `Normal`.
+        sample: As in `Normal`.
+
+    Raises:
+        InputError: If a mean is infinite, or the shapes do not match.
     """
 
     mean: Float[AnyArray, "*classes goods"]
@@ -125,7 +150,13 @@ class Logit(Normal):
 
 
 class Sampler(Distribution):
-    """Your own law: a JAX function from a random key to one buyer's numbers."""
+    """Your own distribution of buyers, to use in place of a table of buyer types.
+
+    Args:
+        function: A JAX function from a random key to one buyer's numbers. For `UnitDemand` those
+            are her values, of shape `(goods,)`. For `Concave` they are any pytree of arrays.
+        sample: As in `Normal`.
+    """
 
     function: Any
 

@@ -111,7 +111,7 @@ EXAMPLES: dict[str, Callable[[np.random.RandomState], Market]] = {
 
 
 def example(name: str = "cafe", *, seed: int = 0) -> Market:
-    """A generated market.
+    """Return a generated `Market`. None of them describes real people.
 
     - `"cafe"`: 8 goods and 2,000 unit-demand types.
     - `"ad-slots"`: 12 goods with heavy-tailed bids, mostly blank.
@@ -121,6 +121,13 @@ def example(name: str = "cafe", *, seed: int = 0) -> Market:
     - `"kitchen"`: 6 dishes that share an oven, flour and staff time, and 1,000 unit-demand types.
     - `"airline"`: 12 itineraries in 2 fare classes, which share the 6 legs around a hub. Over its 4
       seasons, the high fares come late.
+
+    Args:
+        name: One of the above.
+        seed: The seed from which its buyer types are generated, a whole number under `2**32`.
+
+    Raises:
+        InputError: If there is no such example.
     """
     make = EXAMPLES[checks.choice("example", name, EXAMPLES)]
     # RandomState's streams are frozen, so an example stays the same under every NumPy.

@@ -31,19 +31,35 @@ from jaxprice.core.tracing import is_traced, numpy_for
 class Market(Record):
     """Buyers, and the terms on which a seller meets them.
 
+    A market is a pytree, and can be built from traced numbers.
+
     Args:
-        buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave`, `ChoiceModel`, or a
-            class of your own.
-        cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
-        supply: Units that may be sold per arriving buyer, in the same forms. It is optional with
-            `resources`, or when the objective is profit.
-        resources: Limits that goods share.
-        menu: The only price vectors allowed, a row for each. By default prices are free.
-        goods: The names of the goods. By default, the columns of the buyers' table.
-        bundles: What one buyer of divisible goods can take. By default `Box(1.0)`.
-        max_value: The ceiling on a unit's value that the seller is told. By default the largest
-            value; for divisible goods, the largest value of a bundle over the smallest supply.
-            `terms.is_ceiling` says whether it is a true ceiling, on which a proof may rest.
+        buyers: `UnitDemand`, `Quadratic`, `CES`, `CobbDouglas`, `Concave` or `ChoiceModel`. Or an
+            object of your own, with attributes named like the arguments of `Concave`: `value`,
+            `types` and `goods`, and perhaps `weights`, `seasons` and `respond`.
+        cost: What a unit costs the seller, in money, 0 or more. One number, one for each good, or a
+            mapping by name.
+        supply: Units that may be sold per arriving buyer, in the same forms. A good with a supply
+            of 0 is never offered. It is optional with `resources` or a `menu`, or when the
+            objective is profit.
+        resources: The `Resources` that goods share, beside their own supplies or in place of them.
+        menu: The only price vectors allowed, as in `Terms`. By default prices are free.
+        goods: The names of the goods. By default the columns of the buyers' table, or the names in
+            `cost`, `supply` or `resources`, or numbered ones.
+        bundles: What one buyer of divisible goods can take: a `Box`, a `Simplex` or a `Ball`. By
+            default `Box(1.0)`.
+        max_value: The ceiling on a unit's value that the seller is told, in money. By default the
+            largest value. For divisible goods it is the largest value of a bundle over the smallest
+            supply, and for a `ChoiceModel` the price at which demand ends. `terms.is_ceiling` says
+            whether it is a true ceiling, on which a proof may rest.
+
+    Raises:
+        InputError: If a number is out of range, if sizes or names do not match, or if a unit-demand
+            buyer would pay more than `max_value`.
+
+    Attributes:
+        terms: The `Terms`, which are all that a seller is told.
+        buyers: The buyers, whom a seller knows only by their purchases.
     """
 
     buyers: AbstractBuyers
@@ -109,17 +125,17 @@ class Market(Record):
 
     @property
     def goods(self) -> tuple[str, ...]:
-        """The names of the goods."""
+        """The names of the goods, as a tuple. Every array by good is in this order."""
         return self.terms.goods
 
     @property
     def cost(self) -> Float[np.ndarray, " goods"]:
-        """What a unit of each good costs the seller."""
+        """What a unit of each good costs the seller, of shape `(goods,)`."""
         return self.terms.cost
 
     @property
     def supply(self) -> Float[np.ndarray, " goods"]:
-        """Units of each good per arriving buyer. Infinite if goods have no supply of their own."""
+        """Each good's own supply per arriving buyer, of shape `(goods,)`. Infinite if none."""
         return self.terms.supply
 
     @property
@@ -136,12 +152,12 @@ class Market(Record):
 
     @property
     def resources(self) -> Resources | None:
-        """The limits that goods share, if there are any."""
+        """The `Resources` that goods share, or None."""
         return self.terms.resources
 
     @property
     def menu(self) -> Float[np.ndarray, "vectors goods"] | None:
-        """The only price vectors allowed, if prices are not free."""
+        """The only prices allowed, of shape `(vectors, goods)`, or None if prices are free."""
         return self.terms.menu
 
     @property
@@ -150,7 +166,11 @@ class Market(Record):
         return self.buyers.population.season_count
 
     def season(self, index: int) -> Self:
-        """The unchanging market of one season. They are counted from 0, and -1 is the last."""
+        """Return the market of one season, whose demand never changes.
+
+        Args:
+            index: The season, counted from 0. The last is -1.
+        """
         index = checks.count("The season", index, least=-self.seasons, most=self.seasons - 1)
         return self.replace(
             buyers=self.buyers.replace(population=self.buyers.population.season(index))

@@ -31,18 +31,24 @@ _UNRANKED = 2**30  # Above the rank of every good, random bits included.
 
 
 class UnitDemand(AbstractBuyers):
-    """Each buyer takes the good whose value most exceeds its price, or nothing.
+    """Buyers who each take one unit of the good whose value most exceeds its price, or nothing.
 
     Args:
-        values: An array or a DataFrame with a row for each buyer type and a column for each good.
-            NaN means that this buyer never takes this good. Or a distribution, such as `Logit`.
-        weights: How often each type, or each class of `Logit`, arrives, in any unit.
-            Equal by default.
-        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
+        values: What each buyer type would pay for each good, in money: an array or a DataFrame of
+            shape `(types, goods)`. NaN or None means that she never takes this good. Or a
+            distribution: `Logit`, `Normal`, `LogNormal` or `Sampler`.
+        weights: How often each type, or each class of `Logit`, arrives, of shape `(types,)` and in
+            any unit. Equal by default.
+        seasons: In place of `weights`, for demand that changes: a row of weights for each season.
+            The rounds are cut into that many equal stretches, and the seller is not told which is
+            in force.
         ties: Which of several equally good goods she takes: `"first"`, `"last"` or `"random"`.
         indifferent: Whether she `"buys"` or `"leaves"` when the best good gains her nothing.
         logged_prices: For buyers fitted to a log, each good's lowest and highest price in it, by
             name. Prices far outside then bring a warning.
+
+    Raises:
+        InputError: If a value is infinite, a weight is negative, or the shapes do not match.
     """
 
     ties: Ties = eqx.field(static=True)

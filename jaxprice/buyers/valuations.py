@@ -20,13 +20,18 @@ _LOG_MODERATE = 25.0  # Under half of `_LOG_HUGE`, so a term clipped there excee
 
 
 class Quadratic(Divisible):
-    """v(x) = sum of `slope * x - curvature * x**2 / 2`.
+    """Buyers of divisible goods who value a bundle at `sum(slope * x - curvature * x**2 / 2)`.
 
     Args:
-        slope: A row for each buyer type and a column for each good, or a distribution.
-        curvature: The same, or one number, or one for each good. Above 0.
-        weights: How often each type arrives. Equal by default.
-        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
+        slope: The value of the first bit of each good, in money per unit, of shape `(types,
+            goods)`. Or a distribution.
+        curvature: How fast that falls with each unit, above 0. In the same forms, or one number, or
+            one for each good.
+        weights: How often each type arrives, of shape `(types,)` and in any unit. Equal by default.
+        seasons: In place of `weights`, a row of them for each season, as in `UnitDemand`.
+
+    Raises:
+        InputError: If a number is out of range, or the shapes do not match.
     """
 
     def __init__(
@@ -51,14 +56,21 @@ class Quadratic(Divisible):
 
 
 class CES(Divisible):
-    """v(x) = (sum of `shares * x**rho`) ** (`degree` / `rho`).
+    """Buyers of divisible goods who value a bundle at `sum(shares * x**rho) ** (degree / rho)`.
+
+    This is constant elasticity of substitution.
 
     Args:
-        shares: A row for each buyer type and a column for each good, or a distribution. 0 or more.
-        rho: How well the goods stand in for each other, between 0 and 1. One, or one for each type.
-        degree: The returns to scale, between 0 and 1. One, or one for each type.
-        weights: How often each type arrives. Equal by default.
-        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
+        shares: How much each type likes each good, 0 or more, of shape `(types, goods)`. Or a
+            distribution.
+        rho: How well the goods stand in for each other, strictly between 0 and 1. One number, or
+            one for each type.
+        degree: The returns to scale, strictly between 0 and 1. One number, or one for each type.
+        weights: How often each type arrives, of shape `(types,)` and in any unit. Equal by default.
+        seasons: In place of `weights`, a row of them for each season, as in `UnitDemand`.
+
+    Raises:
+        InputError: If a number is out of range, or the shapes do not match.
     """
 
     def __init__(
@@ -123,14 +135,18 @@ class CES(Divisible):
 
 
 class CobbDouglas(Divisible):
-    """v(x) = `scale` * product of `x**exponents`.
+    """Buyers of divisible goods who value a bundle at `scale * prod(x**exponents)`.
 
     Args:
-        scale: One positive number, or one for each buyer type.
-        exponents: A row for each buyer type and a column for each good, or a distribution. They
-            are 0 or more, and a row sums to less than 1.
-        weights: How often each type arrives. Equal by default.
-        seasons: In place of weights, a row of them for each of several equal stretches of rounds.
+        scale: The value of one unit of every good together, in money, above 0. One number, or one
+            for each type.
+        exponents: Of shape `(types, goods)`, or a distribution. They are 0 or more, and each row's
+            sum is strictly between 0 and 1.
+        weights: How often each type arrives, of shape `(types,)` and in any unit. Equal by default.
+        seasons: In place of `weights`, a row of them for each season, as in `UnitDemand`.
+
+    Raises:
+        InputError: If a number is out of range, or the shapes do not match.
     """
 
     strongly_concave: ClassVar[bool] = False

@@ -40,28 +40,39 @@ def _none() -> Float[np.ndarray, " 0"]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Audit:
-    """With probability 1 - delta, all of these bounds hold for the prices that the log posted."""
+    """What `audit` returns. With probability 1 - `delta`, all its bounds hold together.
+
+    They are about the prices that the log posted, and are per arriving buyer.
+
+    Attributes:
+        loss_bound: An upper bound on the optimum less the mean welfare, in money. Overselling
+            lowers it. It is infinite when no bound exists, and a warning then says why.
+        goods: The names of the goods, in the order of the log.
+        demand: The mean purchase of the buyers who answered, of shape `(goods,)`.
+        demand_upper: An upper bound on the expected purchase, of shape `(goods,)`.
+        supply: Each good's own supply, of shape `(goods,)`. Infinite if goods have none.
+        resources: The names of the shared resources. Empty if there are none.
+        use: The mean use of each resource, of shape `(resources,)`.
+        use_upper: An upper bound on its expected use, of shape `(resources,)`.
+        resource_supply: The supply of each resource, of shape `(resources,)`.
+        rounds: How many buyers the loss bound covers.
+        logged: How many buyers the log stands for. The bounds on demand cover them all.
+        unanswered: How many of those had quotes that are open, cancelled or missing.
+        delta: The chance that any of the bounds is wrong.
+        assumptions: Sentences that say what the bounds rest on.
+        warnings: Sentences that say what weakens the bounds, or casts doubt on them.
+    """
 
     goods: tuple[str, ...]
     delta: float
     rounds: int
-    """The rounds that the loss bound covers."""
     logged: int
-    """All rounds of the log, which the bounds on demand cover."""
     unanswered: int = 0
-    """Of those, the quotes that are open, cancelled or missing. Each counts at its worst."""
     loss_bound: float
-    """On the optimum less the mean welfare, per arriving buyer. Overselling lowers it.
-
-    It is infinite when no bound exists, and a warning then says why.
-    """
     supply: Float[np.ndarray, " goods"]
-    """Infinite if goods have no supply of their own."""
     demand: Float[np.ndarray, " goods"]
-    """The mean purchase of the buyers who answered."""
     demand_upper: Float[np.ndarray, " goods"]
     resources: tuple[str, ...] = ()
-    """The names of the shared resources, which the next three follow."""
     resource_supply: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
     use: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
     use_upper: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=_none)
@@ -75,7 +86,7 @@ class Audit:
         return bool(goods.all() and resources.all())
 
     def summary(self) -> Summary:
-        """The bounds, and what they assume."""
+        """Return text and tables to print: the bounds, and what they assume."""
         grids = [
             _grid(
                 {"good": self.goods, "demand": numbers(self.demand)}, self.demand_upper, self.supply
@@ -109,20 +120,29 @@ def _grid(
 def audit(
     log: Any, goods: Any, *, delta: float = 0.05, max_value: float | None = None, **options: Any
 ) -> Audit:
-    """Bound the welfare that some system's prices lost, from its log alone.
+    """Bound the welfare that some system's prices lost, and their demand, from its log alone.
 
     The bounds stay valid if you audit the same log again as it grows, and the order of its rows
     plays no part. A quote with no answer counts as the worst answer that it could get.
 
     Args:
         log: A purchase log, as a path or a DataFrame.
-        goods: A goods table, as a path or a DataFrame. Or `Terms`, which may have resources, or
-            a `Market`, whose terms are used.
+        goods: A table with columns `good`, `cost` and `supply`, as a path or a DataFrame. A log of
+            quantities also needs `upper`, the most that one buyer can take. Or `Terms`, which may
+            have resources, or a `Market`, whose terms are used.
         delta: The chance that any of the bounds is wrong.
-        max_value: A ceiling on what a unit is worth. By default that of the `Terms`, if it is a
-            true ceiling. Without one, the loss bound covers only the rounds in which every good
-            was on the shelf.
-        options: How to read the log, such as `sheet`, `decimal` and `encoding`.
+        max_value: A ceiling on what a unit is worth, in money. It stands in for the price of a good
+            that was off the shelf. By default that of the `Terms`, if it is a true ceiling. Without
+            one, the loss bound covers only the rounds in which every good was on the shelf.
+        **options: How to read the log, such as `layout`, `price_column`, `choice_column`, `sheet`,
+            `decimal` and `encoding`. The manual's page on purchase logs lists them.
+
+    Returns:
+        An `Audit`.
+
+    Raises:
+        InputError: If the log cannot be read, names other goods, or contradicts what the proof
+            assumes, as a sale above `max_value` does.
     """
     delta = checks.number("delta", delta, below=1)
     ceiling = None if max_value is None else checks.number("max_value", max_value)

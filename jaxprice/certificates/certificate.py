@@ -16,29 +16,44 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Certificate(Learned):
-    """Each run's policy and the bounds proved for it. The exact figures played no part in them."""
+    """What `certify` returns: each run's policy, and the bounds that were proved for it.
+
+    It also has the exact figures of a `Result`, per arriving buyer. They played no part in the
+    proof.
+
+    Attributes:
+        loss_bound: An upper confidence bound on the optimum less the policy's welfare, in money per
+            arriving buyer, of shape `(runs,)`. Infinite where none can be proved.
+        demand_upper: An upper confidence bound on the mean purchase, of shape `(runs, goods)`.
+        use_upper: The same for the use of shared resources, of shape `(runs, resources)`.
+        rounds: The buyers that each run used, learning and testing together, of shape `(runs,)`.
+        alpha: The loss that was to be proved.
+        delta: The chance, for each run, that its certificate is wrong.
+        policy: Each run's last tested `Policy`, with a leading axis of runs.
+        market: The `Market`.
+        seller: The seller that ran.
+        objective: Always `"welfare"`.
+        seed: The seed of the runs.
+    """
 
     alpha: float
     delta: float
     rounds: Int[np.ndarray, " runs"]
-    """The buyers that each run used."""
     loss_bound: Float[np.ndarray, " runs"]
-    """An upper confidence bound on the optimum less the policy's welfare, or infinity."""
     demand_upper: Float[np.ndarray, "runs goods"]
-    """An upper confidence bound on each good's demand."""
     use_upper: Float[np.ndarray, "runs resources"]
-    """An upper confidence bound on the use of each shared resource."""
 
     def __repr__(self) -> str:
         return f"Certificate(certified={self.certified.sum()}, runs={self.runs})"
 
     @property
     def certified(self) -> Bool[np.ndarray, " runs"]:
+        """Whether each run proved both its loss and every supply, of shape `(runs,)`."""
         return np.array([not missing for missing in self.missing])
 
     @property
     def missing(self) -> list[tuple[str, ...]]:
-        """For each run, the conditions not proved: `"welfare"`, and `"supply of <limit>"`."""
+        """For each run, a tuple of what was not proved: `"welfare"`, and `"supply of <limit>"`."""
         terms = self.market.terms
         names = np.array(["welfare", *(f"supply of {limit}" for limit in terms.limits)], object)
         within = terms.capacity.joined(self.demand_upper, self.use_upper) <= terms.capacity.supply
@@ -47,7 +62,7 @@ class Certificate(Learned):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What the bounds rest on that could not be checked."""
+        """Sentences that say what the bounds rest on, and could not be checked."""
         market, buyers = self.market, self.market.buyers
         unit_demand = market.terms.unit_demand
         applies = {
@@ -69,7 +84,7 @@ class Certificate(Learned):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Why no number of buyers could prove some runs, and what would."""
+        """Sentences that say why no number of buyers could prove some runs, and what would."""
         found = []
         if self._withheld.any() and not self.market.terms.is_ceiling:
             found.append(
@@ -85,12 +100,12 @@ class Certificate(Learned):
         return tuple(found)
 
     def summary(self) -> Summary:
-        """The proof and the exact figures, then what the proof assumes."""
+        """Return text and tables to print: the proof, the exact figures, and what is assumed."""
         assumed = "\n- ".join(["This assumes:", *self.assumptions])
         return Summary(*super().summary()._parts, assumed)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run: its certificate, then its exact figures."""
+        """Return a DataFrame like that of a `Result`, with `certified`, `rounds`, `loss_bound`."""
         table = super().to_pandas()
         for name in ("loss_bound", "rounds", "certified"):
             table.insert(0, name, getattr(self, name))

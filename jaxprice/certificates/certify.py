@@ -44,18 +44,30 @@ def certify(
     cohort: int | None = None,
     progress: bool | None = None,
 ) -> Certificate:
-    """Learn, test on fresh buyers, and stop each run once its policy is certified.
+    """Learn prices, test them on fresh buyers, and stop each run once its policy is proved good.
 
-    With probability at least 1 - delta, a certified run's policy loses at most `alpha` and keeps
-    the expected use of every good and resource within its supply. The result lists what this
-    assumes.
+    For each run, the chance is at most `delta` that it certifies a policy that loses more than
+    `alpha`, or whose expected use of some good or resource passes the supply. The proof uses
+    purchases alone, and the result lists what it assumes. A run that reaches the cap on rounds
+    comes back with `certified` False.
 
     Args:
+        market: A `Market` with a supply or resources, and with no menu or seasons.
+        seller: A `Seller` for welfare, or a fixed `Policy`. By default `DualDescent()`.
         alpha: The welfare that may be lost, in money per arriving buyer.
         delta: The chance, for each run, that its certificate is wrong.
         rounds: The cap on a run's buyers, learning and testing together.
+        runs: How many independent runs.
+        seed: As in `simulate`.
+        cohort: As in `simulate`.
+        progress: As in `simulate`.
 
-    The other arguments are those of `simulate`.
+    Returns:
+        A `Certificate`.
+
+    Raises:
+        InputError: If the market is not of that kind, or the seller aims at profit or recommends a
+            `Lottery`.
     """
     require_market(market)
     market.require_limits()

@@ -49,11 +49,15 @@ class Bundles(Record):
         metric: Float[AnyArray, " #goods"] | float = 1.0,
         least: float | None = None,
     ) -> Float[Array, " goods"]:
-        """The nearest bundle of S_xi, the bundles that stay a margin inside every limit.
+        """Return the nearest bundle that stays a margin inside every limit: the paper's set S_xi.
 
-        The margin is a share, under 1/2, of the smaller of a good's supply and what one buyer can
-        take, so the set is never empty. Squared distances are divided by `metric`. `least`
-        replaces the margin above 0.
+        Args:
+            point: The bundle to project, of shape `(goods,)`.
+            supply: Each good's supply per arriving buyer, of shape `(goods,)`.
+            margin: A share, under 1/2, of the smaller of a good's supply and what one buyer can
+                take. So the set is never empty.
+            metric: What squared distances are divided by: one number, or one for each good.
+            least: A share that replaces `margin` on the side of 0.
         """
         reach = jnp.minimum(supply, self.upper)
         lower = (margin if least is None else least) * reach / jnp.maximum(self.load(reach), 1)
@@ -85,7 +89,14 @@ def least_force(fits: Callable[[Array], Array], dtype: Any) -> Float[Array, ""]:
 
 
 class Box(Bundles):
-    """Up to `upper` of each good: one number, or one for each good."""
+    """The bundles with up to `upper` of each good.
+
+    Args:
+        upper: The most units that one buyer can take, above 0. One number, or one for each good.
+
+    Attributes:
+        upper: The most of each good that one buyer can take. In `Terms` it has shape `(goods,)`.
+    """
 
     def __init__(self, upper: Any = 1.0) -> None:
         self.upper = checks.array("upper", upper)
@@ -107,7 +118,14 @@ class Box(Bundles):
 
 
 class Simplex(Bundles):
-    """Up to `total` units of all goods together."""
+    """The bundles with up to `total` units of all goods together.
+
+    Args:
+        total: The most units that one buyer can take, above 0.
+
+    Attributes:
+        upper: As in `Box`.
+    """
 
     total: Float[AnyArray, ""]
 
@@ -124,7 +142,14 @@ class Simplex(Bundles):
 
 
 class Ball(Bundles):
-    """Non-negative bundles whose Euclidean length is at most `radius`."""
+    """The non-negative bundles whose Euclidean length is at most `radius`.
+
+    Args:
+        radius: The length of the longest bundle, in units, above 0.
+
+    Attributes:
+        upper: As in `Box`.
+    """
 
     radius: Float[AnyArray, ""]
 

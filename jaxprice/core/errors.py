@@ -6,11 +6,18 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and the mend."""
+    """A `ValueError` for input that cannot be used. The message names the cause and the mend.
+
+    Any function may raise it: for a bad argument or file, or for a job that would not fit in
+    memory.
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A computation did not reach an answer that can be trusted."""
+    """A `RuntimeError` for a computation that did not reach an answer that can be trusted.
+
+    A solver may not have converged, or a seller's prices may have become NaN.
+    """
 
 
 def note(message: str) -> None:

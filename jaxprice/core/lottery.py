@@ -20,12 +20,23 @@ CHANCE_ROUNDING = 1e-5  # Chances found in float32 may sum to this much over 1.
 
 
 class Lottery(Policy):
-    """A policy that draws one of several price vectors for each buyer.
+    """A `Policy` that draws one of several price vectors for each buyer. It has no price noise.
+
+    Leading axes, such as runs, hold many lotteries, and `lottery[i]` takes one.
 
     Args:
-        prices: A row for each price vector.
-        chances: The chance of each row. If they sum to less than 1, the shop is closed the rest of
-            the time.
+        prices: A row for each price vector, of shape `(..., vectors, goods)`. An infinite price
+            keeps a good off the shelf.
+        chances: The chance of each row, of shape `(..., vectors)`. If they sum to less than 1, the
+            shop is closed the rest of the time, and the buyer is offered nothing.
+
+    Raises:
+        InputError: If the shapes do not match, a chance is negative, or the chances sum to more
+            than 1.
+
+    Attributes:
+        prices: The price vectors, as an array.
+        chances: Their chances, as an array.
     """
 
     chances: Float[AnyArray, "*batch vectors"]
@@ -55,7 +66,7 @@ class Lottery(Policy):
 
     @property
     def mean_prices(self) -> Float[AnyArray, "*batch goods"]:
-        """Each good's mean price while it is on the shelf. Infinite if it never is."""
+        """Each good's mean price while on the shelf, of shape `(..., goods)`. Infinite if never."""
         xp = numpy_for(self)
         shown = xp.isfinite(self.prices) * self.chances[..., None]
         total, time = (xp.where(shown > 0, self.prices, 0) * shown).sum(-2), shown.sum(-2)
@@ -78,7 +89,12 @@ class Lottery(Policy):
     def draw(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
     ) -> Float[Array, "*shape_and_batch goods"]:
-        """Prices to post. They are all infinite when the shop is closed."""
+        """Return prices to post, of shape `(*shape, ..., goods)`. All are infinite when closed.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the draws to make of each lottery. By default there is one.
+        """
         batch = self.chances.shape[:-1]
         flat = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(batch) :])), self)
         luck = jax.random.uniform(key, (math.prod(shape), len(flat.chances)))

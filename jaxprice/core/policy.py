@@ -23,13 +23,27 @@ _SHORT_ROW = 16  # For more goods, a CPU finishes the noise faster in a flat loo
 
 
 class Policy(Record):
-    """How prices are posted. Leading axes, such as runs, hold many policies; index to take one.
+    """How prices are posted: base prices, and the random noise that is added for each buyer.
+
+    Unit-demand buyers need noise, since at the optimal prices many are tied and all break the tie
+    the same way. Divisible goods take none.
+
+    Leading axes, such as runs, hold many policies, and `policy[i]` takes one.
 
     Args:
-        prices: Base prices. An infinite price keeps a good off the shelf.
-        noise: `"markup"` adds `eta` times a standard exponential to each price. `"gumbel"` makes
-            each choice a softmax at temperature `eta`; prices are then relative to buying nothing.
-        eta: The size of the noise, in money.
+        prices: Base prices in money, of shape `(..., goods)`. An infinite price keeps a good off
+            the shelf.
+        noise: `"none"` posts the base prices. `"markup"` adds `eta` times a standard exponential to
+            each. `"gumbel"` makes each choice a softmax at temperature `eta`, as the paper's Sim
+            and Convert do. Prices are then relative to buying nothing, and no buyer may have a
+            negative or blank value.
+        eta: The size of the noise, in money: one number, or one for each policy. It must be above 0
+            with noise, and 0 without.
+
+    Attributes:
+        prices: The base prices, as an array.
+        noise: The kind of noise.
+        eta: The size of the noise, as an array.
     """
 
     prices: Float[AnyArray, "*batch goods"]
@@ -72,13 +86,18 @@ class Policy(Record):
 
     @property
     def mean_prices(self) -> Float[AnyArray, "*batch goods"]:
-        """One price for each good, to show in a table: here the base prices."""
+        """The base prices again. A `Lottery` has this too, so it suits code that takes either."""
         return self.prices
 
     def draw(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = ()
     ) -> Float[Array, "*shape_and_batch goods"]:
-        """Prices to post: one draw of each policy, or an array of `shape` of them."""
+        """Return prices to post, noise included, of shape `(*shape, ..., goods)`.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the draws to make of each policy. By default there is one.
+        """
         full = (*shape, *self.prices.shape)
         first, second = jax.random.bits(key, (2, *full[:-1]), jnp.uint32)
         eta = jnp.broadcast_to(self.eta, full[:-1])[..., None]

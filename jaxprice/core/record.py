@@ -21,7 +21,10 @@ class Record(eqx.Module):
         __getattribute__ = object.__getattribute__
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed. It skips the constructor, so it works on tracers."""
+        """Return a copy with other values in the fields that `changes` names.
+
+        It skips the constructor and its checks, so it works on traced numbers.
+        """
         if unknown := changes.keys() - self.__dataclass_fields__.keys():
             raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}.")
         copy = object.__new__(type(self))

@@ -26,11 +26,20 @@ class Resources(Record):
 
     Args:
         uses: A row for each resource and a column for each good: how much of the resource one unit
-            of the good takes. A DataFrame, or a mapping such as `{"oven": {"pie": 2}}`, is matched
-            to the goods by name, and a good that it leaves out uses nothing.
-        supply: How much of each resource there is per arriving buyer, in the unit of its row. One
-            number, one for each resource, or a mapping by name.
-        names: The names of the resources.
+            of the good takes, 0 or more. A DataFrame, or a mapping such as `{"oven": {"pie": 2}}`,
+            is matched to the goods by name, and a good that it leaves out uses nothing.
+        supply: How much of each resource there is per arriving buyer, in the unit of its row. So 60
+            seats for 200 buyers are 0.3. One number, one for each resource, or a mapping by name.
+        names: The names of the resources. By default those in `uses` or `supply`, or numbered ones.
+
+    Raises:
+        InputError: If a number is negative or not finite, or if sizes or names do not match.
+
+    Attributes:
+        uses: The matrix of uses, of shape `(resources, goods)`. In a `Market` or in `Terms`, its
+            columns are in the order of the goods.
+        supply: The supply per arriving buyer, of shape `(resources,)`.
+        names: The names of the resources, as a tuple.
     """
 
     uses: Float[AnyArray, "resources goods"]

@@ -21,19 +21,58 @@ OBJECTIVES = get_args(Objective)
 
 
 class Terms(Record):
-    """Costs, supplies, what one buyer can take, and a ceiling on values.
+    """All that a seller knows about a market: costs, limits, any menu, and a ceiling on values.
+
+    A `Market` makes its own, as `market.terms`. Build them yourself for a `Shop` or for `audit`.
+
+    A limit is a good's own supply or a shared resource. A seller must keep the mean purchase `x` to
+    `uses @ x <= supply`, with a row for each limit. This builds the two, in the order that
+    `limits`, `plan.stock` and `observation.stock_left` all follow:
+
+        goods = len(terms.cost)
+        uses, supply = jnp.zeros((0, goods)), jnp.zeros(0)
+        if terms.has_supply:
+            uses, supply = jnp.eye(goods), terms.supply
+        if terms.resources is not None:
+            uses = jnp.vstack([uses, terms.resources.uses])
+            supply = jnp.concatenate([supply, terms.resources.supply])
 
     Args:
-        cost: What a unit costs the seller. One number, one for each good, or a mapping by name.
-        supply: Units that may be sold per arriving buyer, in the same forms. A good with a
-            supply of 0 is never offered. Left out, it is infinite.
-        resources: Limits that goods share.
-        menu: The only price vectors allowed, a row for each. By default prices are free.
-        max_value: A ceiling on what a unit is worth. It may be far too high.
-        goods: The names of the goods.
-        bundles: What one buyer of divisible goods can take. Leave it out for unit demand.
+        cost: What a unit costs the seller, in money, 0 or more. One number, one for each good, or a
+            mapping by name.
+        supply: Units that may be sold per arriving buyer, in the same forms. A good with a supply
+            of 0 is never offered. By default goods have no supply of their own.
+        max_value: A ceiling on what a unit is worth, in money. It may be far too high.
+        resources: The `Resources` that goods share, if there are any.
+        menu: The only price vectors allowed, with a row for each and a column for each good. For
+            one good, a list of prices will do. An infinite price keeps a good off the shelf. By
+            default prices are free.
+        goods: The names of the goods. By default those of a mapping above, or of the resources'
+            uses.
+        bundles: What one buyer of divisible goods can take: a `Box`, a `Simplex` or a `Ball`. Leave
+            it out for unit demand.
         is_ceiling: Whether `max_value` truly bounds what one more unit of any good adds to any
-            buyer's value. If not, it only sets a seller's scale, and no proof rests on it.
+            buyer's value. Pass False if it is only a guess: it then sets a seller's scale, and no
+            proof rests on it.
+
+    Raises:
+        InputError: If a number is negative or not finite, or if sizes or names do not match.
+
+    Attributes:
+        goods: The names of the goods, as a tuple.
+        cost: Money per unit, of shape `(goods,)`.
+        supply: Each good's own supply per arriving buyer, of shape `(goods,)`. It is infinite
+            unless `has_supply`, and says nothing of shared resources.
+        has_supply: Whether the goods have supplies of their own. A Python bool.
+        resources: The `Resources`, or None. The columns of their `uses` are in the order of
+            `goods`.
+        menu: The allowed prices, of shape `(vectors, goods)`, or None. A seller on a menu usually
+            offers `Lottery(terms.menu, chances)`.
+        max_value: The ceiling on a unit's value. It stands in for the price of a good that is off
+            the shelf, in an `Observation` and in `audit`.
+        is_ceiling: Whether a proof may rest on `max_value`.
+        unit_demand: Whether each buyer takes one unit of one good at most. A Python bool.
+        bundles: What one buyer can take. For unit demand it is `Simplex(1)`.
     """
 
     cost: Float[AnyArray, " goods"]
@@ -46,7 +85,6 @@ class Terms(Record):
     """What has been taken off every cost and price. Zero for a seller of your own."""
     unit_demand: bool = eqx.field(static=True)
     has_supply: bool = eqx.field(static=True)
-    """Whether each good has a supply of its own."""
     goods: tuple[str, ...] = eqx.field(static=True)
     is_ceiling: bool = eqx.field(static=True)
     rational: bool = eqx.field(static=True)

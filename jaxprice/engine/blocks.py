@@ -66,7 +66,7 @@ def chunks(program: Program, block: Block, job: Job, stops: Sequence[int]) -> It
     cohort, rounds = job.plan.cohort, int(job.plan.rounds)
     done, steps = int(block.done), program.steps
     for stop in stops:
-        # Inside a cohort, the seller still holds what she held at its start.
+        # Inside a cohort, the seller still holds what it held at its start.
         stop = stop if stop == rounds else stop - stop % cohort
         while True:
             until, started = min(stop, done + steps * cohort), time.perf_counter()

@@ -23,29 +23,38 @@ from jaxprice.sellers.protocol import Observation
 
 
 class EnvironmentState(Record):
-    """Totals so far. They are for the experimenter: a seller never sees welfare."""
+    """The totals of an `Environment` so far. They are for you: a seller never sees welfare.
+
+    Attributes:
+        welfare: The value of what was sold, less its cost, in money. None for a `ChoiceModel`.
+        profit: All that buyers paid, less the cost, in money.
+    """
 
     welfare: Float[Array, ""] | None
-    """None for a `ChoiceModel`."""
     profit: Float[Array, ""]
     books: Books = eqx.field(repr=False)
 
     @property
     def sold(self) -> Float[Array, " goods"]:
+        """The units sold, of shape `(goods,)`."""
         return self.books.sold.high
 
     @property
     def rounds(self) -> Int[Array, ""]:
-        """The buyers served."""
+        """How many buyers have been served."""
         return self.books.served
 
 
 class Environment(Record):
-    """`reset` and `step` are pure JAX, for use under `jit`, `vmap`, `scan` and `grad`.
+    """A market that your own loop steps one buyer at a time, as in reinforcement learning.
 
     Args:
-        horizon: The number of buyers. With one there is a stock of `horizon` times the supply, and
-            later steps serve nobody.
+        market: The `Market`, whose numbers may be traced.
+        horizon: The number of buyers, as a Python integer. With one there is a stock of `horizon`
+            times the supply, and later steps serve nobody. By default nothing runs out.
+
+    Raises:
+        InputError: If the market has seasons and there is no horizon.
     """
 
     market: Market
@@ -64,13 +73,23 @@ class Environment(Record):
         )
 
     def reset(self, key: PRNGKeyArray | None = None) -> EnvironmentState:
-        """The state before the first buyer. Nothing in it is random."""
+        """Return the `EnvironmentState` before the first buyer. Nothing in it depends on `key`."""
         return self._state(self._stall("none").open_books())
 
     def step(
         self, key: PRNGKeyArray, state: EnvironmentState, policy: Policy | Any
     ) -> tuple[EnvironmentState, Observation]:
-        """Post a policy, or bare prices, to one buyer. The observation has a cohort of 1."""
+        """Post prices to one buyer.
+
+        Args:
+            key: A JAX random key, which draws the buyer and the price noise. Give a new one each
+                step.
+            state: What `reset` or the last step returned.
+            policy: One `Policy` or `Lottery`, or bare prices of shape `(goods,)`.
+
+        Returns:
+            The next `EnvironmentState`, and an `Observation` with a cohort of 1.
+        """
         policy = single(
             checked(policy, self.market.terms), "A step takes one policy. Use jax.vmap for several."
         )

@@ -19,23 +19,35 @@ from jaxprice.sellers.protocol import Seller
 
 
 class Trace(Record):
-    """Every round of a run."""
+    """Every round of a run. Each array has shape `(rounds, goods)`.
+
+    Attributes:
+        posted: The prices that each buyer saw, noise included. A good that was off the shelf shows
+            `terms.max_value`.
+        bought: The units that she took.
+        on_shelf: Whether she could take each good.
+    """
 
     posted: Float[Array, "rounds goods"]
-    """The prices that each buyer saw, noise included. A good off the shelf shows the ceiling."""
     bought: Float[Array, "rounds goods"]
     on_shelf: Bool[Array, "rounds goods"]
 
 
 class Rollout(Record):
-    """The end of a run. Welfare, profit and sales are realised totals over its rounds."""
+    """What `rollout` returns: the end of one run, with realised totals over all its rounds.
+
+    Attributes:
+        policy: The seller's last recommendation.
+        state: The seller's last state.
+        welfare: The value of what was sold, less its cost, in money. None for a `ChoiceModel`.
+        profit: All that buyers paid, less the cost, in money.
+        sold: The units sold, of shape `(goods,)`.
+        trace: A `Trace` of every round, if one was asked for. Otherwise None.
+    """
 
     policy: Policy
-    """The seller's last recommendation."""
     state: PyTree
-    """The seller's last state."""
     welfare: Float[Array, ""] | None
-    """None for a `ChoiceModel`."""
     profit: Float[Array, ""]
     sold: Float[Array, " goods"]
     trace: Trace | None
@@ -51,15 +63,23 @@ def rollout(
     stock: bool = False,
     trace: bool = False,
 ) -> Rollout:
-    """Let a seller meet `rounds` buyers. This is pure JAX, for use under `jit`, `vmap` and `grad`.
+    """Play one run of a seller against a stream of buyers, in pure JAX.
 
-    With `jax.random.key(seed)` it meets the buyers of run 0 of `simulate(..., seed=seed)`. Compiled
-    code cannot raise, so a seller whose prices become NaN gives NaN here.
+    Use `vmap` for many runs or markets. Compiled code cannot raise, so a seller whose prices become
+    NaN gives NaN here.
 
     Args:
-        cohort: How many buyers see prices before the seller reacts.
+        market: The `Market`, whose numbers may be traced.
+        seller: Any `Seller`, or a fixed `Policy` or `Lottery`.
+        key: One JAX random key. `jax.random.key(seed)` meets the buyers of run 0 of `simulate(...,
+            seed=seed)`.
+        rounds: How many buyers arrive. A Python integer.
+        cohort: How many buyers see prices before the seller reacts. A Python integer.
         stock: Whether to sell from a stock of `rounds` times the supply, as `sell` does.
         trace: Whether to keep every round's prices and purchase.
+
+    Returns:
+        A `Rollout`.
     """
     require_market(market)
     market = as_numpy(market)

@@ -20,19 +20,41 @@ _TIED = 1e-2  # Prices that miss the target by this share have left buyers tied.
 
 
 def bundle_value(market: Market, bundle: Any) -> float:
-    """VAL: the most value that buyers can get from a mean purchase of at most `bundle`."""
+    """Return VAL: the most value that buyers can get from a mean purchase of at most `bundle`.
+
+    It is in money per arriving buyer. The market's costs, supplies and resources play no part.
+
+    Args:
+        market: A `Market` whose buyers have values.
+        bundle: Units per arriving buyer: one number, one for each good, or a mapping by name.
+    """
     require_concrete("bundle_value", "expected", market, bundle)
     return _program(market, _bundle(market, bundle)).welfare
 
 
 def bundle_welfare(market: Market, bundle: Any) -> float:
-    """Welfare as a function of the bundle: its VAL less its cost. It is concave."""
+    """Return SW: the `bundle_value` less the bundle's cost, in money per arriving buyer.
+
+    It is concave in the bundle.
+
+    Args:
+        market: A `Market` whose buyers have values.
+        bundle: As in `bundle_value`.
+    """
     require_concrete("bundle_welfare", "expected", market, bundle)
     return bundle_value(market, bundle) - float(market.cost @ _bundle(market, bundle))
 
 
 def dual(market: Market, bundle: Any, prices: Any) -> float:
-    """g: the buyers' mean utility at `prices`, plus the price of `bundle`. Its minimum is VAL."""
+    """Return g: the buyers' mean utility at `prices`, plus the price of `bundle`.
+
+    It is in money per arriving buyer. Its minimum over prices of 0 or more is the `bundle_value`.
+
+    Args:
+        market: A `Market` whose buyers have values.
+        bundle: As in `bundle_value`.
+        prices: One finite price for each good, with no noise.
+    """
     require_concrete("dual", "expected", market, bundle, prices)
     target, policy = _bundle(market, bundle), checked(prices, market.terms)
     if policy.prices.ndim > 1 or policy.noise != "none" or not np.isfinite(policy.prices).all():

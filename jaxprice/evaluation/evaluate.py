@@ -18,22 +18,41 @@ from jaxprice.evaluation.logit import LogitRows
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Evaluation:
-    """What a policy does, per arriving buyer. Leading axes are the policy's."""
+    """What a policy does, in expectation and per arriving buyer. Leading axes are the policy's.
+
+    Attributes:
+        welfare: The value of what is bought, less its cost, in money. None for a `ChoiceModel`.
+        profit: What buyers pay, less the cost, in money. None under price noise, where `expected`
+            gives it.
+        demand: The mean purchase, of shape `(..., goods)`.
+        excess: Use beyond supply, summed over goods and resources, as a share of all supply.
+        standard_error: That of `welfare`, when it comes from a sample of buyers. Otherwise 0.
+    """
 
     welfare: Any
-    """The value of what is bought, less its cost. None for a `ChoiceModel`."""
     demand: Float[np.ndarray, "*batch goods"]
-    """The mean purchase."""
     excess: Float[np.ndarray, "*batch"]
-    """Use beyond supply, as a share of all supply."""
     profit: Float[np.ndarray, "*batch"] | None
-    """Revenue less cost. None under price noise."""
     standard_error: Float[np.ndarray, "*batch"]
-    """Of `welfare`, when it comes from a sample of buyers. Otherwise 0."""
 
 
 def evaluate(market: Market, policy: Policy | Any) -> Evaluation:
-    """The exact welfare and demand of a policy, of a batch of policies, or of bare prices."""
+    """Work out the exact welfare and demand of a policy, in float64. No purchase is simulated.
+
+    Nothing runs out here, so demand may pass the supply. With seasons, figures are for their mean.
+
+    Args:
+        market: The `Market`.
+        policy: A `Policy` or a `Lottery`, or a batch of them. Or bare prices: an array of shape
+            `(..., goods)`, one number for all goods, or a mapping by name.
+
+    Returns:
+        An `Evaluation`.
+
+    Raises:
+        InputError: If the policy's shape or noise does not fit the market, or a number is traced.
+            Inside JAX, use `expected`.
+    """
     require_concrete("evaluate", "expected", market, policy)
     if isinstance(policy, Lottery):
         require_market(market)

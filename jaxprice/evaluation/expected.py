@@ -35,23 +35,32 @@ _Means = tuple[Float[Array, ""], Float[Array, " goods"], Float[Array, ""]]
 
 
 class Outcome(Record):
-    """What a policy does, per arriving buyer. Leading axes are the policy's."""
+    """What `expected` returns: means per arriving buyer. Leading axes are the policy's.
+
+    Attributes:
+        welfare: The value of what is bought, less its cost, in money. None for a `ChoiceModel`.
+        profit: What buyers pay, price noise included, less the cost, in money.
+        demand: The mean purchase, of shape `(..., goods)`.
+    """
 
     welfare: Float[Array, "*batch"] | None
-    """The value of what is bought, less its cost. None for a `ChoiceModel`."""
     profit: Float[Array, "*batch"]
-    """What buyers pay, price noise included, less the cost."""
     demand: Float[Array, "*batch goods"]
-    """The mean purchase."""
 
 
 def expected(market: Market, policy: Policy | Any) -> Outcome:
-    """The exact mean outcome of a policy, of a batch of policies, or of bare prices.
+    """Work out the exact mean outcome of a policy, as `evaluate` does, but in pure JAX.
 
-    This is `evaluate` in pure JAX, for use under `jit`, `vmap` and `grad`. It is differentiable in
-    the policy and in the market's numbers. Without price noise, a table of unit-demand buyers has a
-    demand that moves in jumps, and so a gradient of 0. Compiled code cannot raise, so a purchase
-    that the solver cannot find gives NaN.
+    It is differentiable in the policy and in the market's numbers. Without price noise, a table of
+    unit-demand buyers has a demand that moves in jumps, and so a gradient of 0. Compiled code
+    cannot raise, so a purchase that the solver cannot find gives NaN.
+
+    Args:
+        market: The `Market`, whose numbers may be traced.
+        policy: A `Policy` or a `Lottery`, a batch of them, or bare prices of shape `(..., goods)`.
+
+    Returns:
+        An `Outcome`.
     """
     if isinstance(policy, Lottery):
         return jax.tree.map(as_jax(policy).mean, expected(market, policy.prices))

@@ -15,7 +15,13 @@ Margin: TypeAlias = Any
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """A mean and its Student t interval. One run gives no interval."""
+    """An estimate over independent runs, and its 95% confidence interval.
+
+    Attributes:
+        mean: The estimate: a number, or an array of them.
+        low: The lower end, in the same shape. None if there is only one run.
+        high: The upper end, likewise.
+    """
 
     mean: Float[np.ndarray, "*rest"]
     low: Float[np.ndarray, "*rest"] | None

@@ -28,56 +28,80 @@ from jaxprice.evaluation.smoothed import smoothed_margins
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Optimum:
-    """The optimum of a market, per arriving buyer."""
+    """The best that can be done on a market within its supply. Figures are per arriving buyer.
+
+    Attributes:
+        goods: The names of the goods.
+        welfare: The value of what is bought, less its cost, in money. None for a `ChoiceModel`.
+        profit: What buyers pay at the optimum, less the cost, in money.
+        prices: Prices that support the optimum, of shape `(goods,)`; others may too. Infinite for a
+            good whose supply is 0. With a `lottery`, they are its `mean_prices`.
+        lottery: The `Lottery`, where the optimum mixes price vectors or closes the shop part of the
+            time. Otherwise None.
+        demand: The mean purchase, of shape `(goods,)`.
+        allocation: The expected bundle of each buyer type, of shape `(types, goods)`. For a
+            distribution, the types are its fixed sample. None where the optimum is a choice of
+            prices and not of bundles, as on a menu.
+        resources: The names of the shared resources. Empty if there are none.
+        use: The mean use of each resource, of shape `(resources,)`.
+        resource_prices: The bid price of each resource, of shape `(resources,)`: the money that one
+            more unit of it would add. Infinite for one whose supply is 0.
+        proven: False if this is only the best that a search found.
+        duality_gap: The true optimum is at most this much money above the one found. The figure is
+            loose unless `proven`.
+        standard_error: That of `welfare`, when it comes from a sample of buyers. Otherwise 0.
+    """
 
     goods: tuple[str, ...]
     welfare: Any
-    """None for a `ChoiceModel`."""
     profit: float
-    """What the allocation earns over its cost at `prices`."""
     prices: Float[np.ndarray, " goods"]
-    """Prices that support the allocation; others may too. Infinite for a good with no supply."""
     demand: Float[np.ndarray, " goods"]
     allocation: Float[np.ndarray, "types goods"] | None = dataclasses.field(repr=False)
-    """The expected bundle of each buyer type. For a distribution, of each in its fixed sample.
-    None where the optimum is a choice of prices and not of bundles."""
     duality_gap: float
-    """The true optimum is at most this far above the one found. Loose unless `proven`."""
     standard_error: float
-    """Of `welfare`, when it comes from a sample of buyers. Otherwise 0."""
     resources: tuple[str, ...] = ()
-    """The names of the shared resources."""
     use: Float[np.ndarray, " resources"] = dataclasses.field(default_factory=lambda: np.zeros(0))
-    """Of each resource."""
     resource_prices: Float[np.ndarray, " resources"] = dataclasses.field(
         default_factory=lambda: np.zeros(0)
     )
-    """What one more unit of each would add: its bid price. Infinite for one with no supply."""
     proven: bool = True
-    """False if this is only the best that a search found."""
     limit_prices: Float[np.ndarray, " limits"] = dataclasses.field(repr=False)
     """The same for every limit, the goods' own supplies first."""
     lottery: Lottery | None = None
-    """Where the optimum mixes price vectors, or closes part of the time. `prices` is its mean."""
     season_policies: tuple[Policy, ...] | None = dataclasses.field(default=None, repr=False)
     """Where the optimum posts other prices in each season. `policy` is then only their blend."""
 
     @property
     def policy(self) -> Policy:
-        """The lottery if there is one, and otherwise the prices."""
+        """The `lottery` if there is one, and otherwise `prices` as a `Policy` with no noise.
+
+        Where the best prices differ by season, it is only their blend.
+        """
         return self.lottery or Policy(self.prices)
 
 
 def optimum(market: Market, *, objective: Objective = "welfare") -> Optimum:
-    """Solve the market with full knowledge of the buyers.
+    """Solve a market with full knowledge of its buyers, with each limit kept in expectation.
 
-    Posting these prices to unit-demand buyers can oversell badly, because they leave buyers tied.
-    `smoothed_optimum` gives a policy that does not. With seasons, this bounds what any seller
-    makes of one stock over all of them.
+    This is the fluid, or deterministic, program. With seasons, it bounds what any seller makes of
+    one stock over all of them.
+
+    Posting the prices to unit-demand buyers can oversell badly, because they leave buyers tied.
+    `smoothed_optimum` gives a policy that does not.
 
     Args:
+        market: The `Market`. If it has a menu, only lotteries over that menu are considered.
         objective: `"welfare"` or `"profit"`. The best profit is often only the best that a search
             found, and then `proven` is False.
+
+    Returns:
+        An `Optimum`.
+
+    Raises:
+        InputError: If welfare is asked of a `ChoiceModel`, or of a market with no supply, resources
+            or menu.
+        ConvergenceError: If the solver does not reach the optimum.
     """
     require_market(market)
     require_concrete("optimum", "expected", market)
@@ -128,9 +152,21 @@ def best_welfare(market: Market, near: Optimum | None = None) -> Optimum:
 
 
 def smoothed_optimum(market: Market, eta: float, *, noise: Noise = "markup") -> Policy:
-    """The noisy policy that sells each scarce good's supply exactly, to unit-demand buyers.
+    """Find the noisy policy that sells each scarce good's supply exactly, to unit-demand buyers.
 
     It minimizes the dual smoothed by the noise. Its welfare tends to the optimum as `eta` shrinks.
+
+    Args:
+        market: A `Market` of `UnitDemand` buyers.
+        eta: The size of the price noise, in money, above 0.
+        noise: `"markup"` or `"gumbel"`, as in `Policy`.
+
+    Returns:
+        A `Policy`.
+
+    Raises:
+        InputError: If the buyers cannot be given this noise.
+        ConvergenceError: If the solver does not reach such prices.
     """
     require_market(market)
     require_concrete("smoothed_optimum", "expected", market, eta)

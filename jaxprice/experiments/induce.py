@@ -32,9 +32,17 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Induced(Replayable):
-    """The prices that each run found. One target, given as a list, has no axis of targets.
+    """What `induce` returns: the prices that each run found for each target.
 
-    `state` and `log` count the runs of all targets in a row, as `to_pandas` does.
+    If a single bundle was given, there is no axis of targets. `state` and `log` count the runs of
+    all targets in a row, as the rows of `to_pandas` do.
+
+    Attributes:
+        policy: The `Policy` that was found, with leading axes `(targets, runs)`.
+        targets: The bundles that were wanted, of shape `(targets, goods)`.
+        market: The market that was run: the same buyers, with costs of 0.
+        rounds: How many buyers each run met.
+        seed: The seed of the runs.
     """
 
     market: Market
@@ -42,24 +50,23 @@ class Induced(Replayable):
     rounds: int
     seed: int
     policy: Policy
-    """By target and run."""
 
     def __repr__(self) -> str:
         return f"Induced(shape={self.policy.eta.shape}, rounds={self.rounds})"
 
     @functools.cached_property
     def demand(self) -> Float[np.ndarray, "*targets runs goods"]:
-        """The exact mean purchase under each policy. Sampled buyers outnumber those of a run."""
+        """The exact mean purchase under each policy, of shape `(targets, runs, goods)`."""
         size = size_for_policies(self.market, self.rounds, self.policy.eta.size)
         return score(self.market, self.policy, size, self.seed).figures.demand
 
     @property
     def distance(self) -> Float[np.ndarray, "*targets runs"]:
-        """From each demand to its target."""
+        """The Euclidean distance from each demand to its target, of shape `(targets, runs)`."""
         return np.linalg.norm(self.demand - self.targets[..., None, :], axis=-1)
 
     def summary(self) -> Summary:
-        """For each target, the mean prices and demand, and the distance between the two."""
+        """Return tables to print: for each target, the mean prices, demand and distance."""
         runs = counted(self.policy.eta.shape[-1], "run")
         parts: list[str | Grid] = [
             f"BunToPrice: {runs} of {counted(self.rounds, 'buyer')}.{noise_of(self.policy)}"
@@ -75,7 +82,7 @@ class Induced(Replayable):
         return Summary(*parts)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each target and run."""
+        """Return a DataFrame by target and run: `distance`, `eta`, `price.*` and `demand.*`."""
         runs, goods = self.policy.prices.shape[-2:]
         target, run = np.divmod(np.arange(self.distance.size), runs)
         by_good = {"price": self.policy.prices, "demand": self.demand}
@@ -101,13 +108,32 @@ def induce(
     schedule: Schedule | None = None,
     progress: bool | None = None,
 ) -> Induced:
-    """Learn prices at which the mean purchase is a target. Costs and supplies play no part.
+    """Learn prices at which the mean purchase equals a target, by the paper's BunToPrice.
+
+    Costs, supplies and resources play no part.
 
     Args:
-        targets: One bundle, or a row for each. Run i meets the same buyers under every target.
-        noise: For unit demand, by default Gumbel where the values allow it, and otherwise markup.
+        market: A `Market` with no seasons, whose buyers have values.
+        targets: The mean purchase wanted, in units per arriving buyer: one bundle of shape
+            `(goods,)` or by name, or a row for each of several. Run i meets the same buyers under
+            every target.
+        rounds: How many buyers each run meets.
+        runs: How many independent runs for each target.
+        seed: As in `simulate`.
+        cohort: As in `simulate`.
+        noise: As in `Policy`. For unit demand, by default Gumbel where the values allow it, and
+            otherwise markup.
+        eta: As in `OWel`.
+        restarts: As in `OWel`.
+        schedule: A `Schedule` with `epsilon`, to run the paper's own counts and steps.
+        progress: As in `simulate`.
 
-    The other arguments are those of `simulate` and `OWel`.
+    Returns:
+        An `Induced`.
+
+    Raises:
+        InputError: If no prices of 0 or more induce a target, or the schedule needs more than
+            `rounds`.
     """
     require_concrete("induce", "rollout", market, targets, rounds, runs, seed, eta)
     require_market(market)

@@ -48,55 +48,71 @@ class Learned:
 
     @property
     def runs(self) -> int:
+        """How many runs there are."""
         return len(self.policy.prices)
 
     @property
     def optimum(self) -> Optimum:
-        """The optimum that the runs are judged by: with seasons, that of the last one."""
+        """The `Optimum` that the runs are judged by.
+
+        For sampled buyers it may come from a larger sample than `optimum(market)` does.
+        """
         return self._best.optimum
 
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
-        """The exact welfare per arriving buyer of each run's policy."""
+        """The value of what is bought less its cost, in money, of shape `(runs,)`.
+
+        For a `ChoiceModel` it raises `InputError`.
+        """
         self.market.require_welfare()
         return self._exact.welfare
 
     @property
     def profit(self) -> Float[np.ndarray, " runs"] | None:
-        """The exact profit per arriving buyer. Under noise, None unless it is the objective."""
+        """What buyers pay less the cost, in money, of shape `(runs,)`.
+
+        Under price noise it is None, unless profit is the objective.
+        """
         return self._exact.profit
 
     @property
     def demand(self) -> Float[np.ndarray, "runs goods"]:
-        """The exact mean purchase under each run's policy."""
+        """The mean purchase, of shape `(runs, goods)`."""
         return self._exact.demand
 
     @property
     def use(self) -> Float[np.ndarray, "runs resources"]:
-        """The exact mean use of each shared resource."""
+        """The mean use of each shared resource, of shape `(runs, resources)`."""
         return shared_use(self.market, self.demand)
 
     @property
     def gap(self) -> Float[np.ndarray, " runs"] | None:
-        """The share of the optimum that is missed; None if that is 0. Read it with `excess`."""
+        """The share of the optimum that is missed, of shape `(runs,)`. None if the optimum is 0.
+
+        Overselling can make it negative, so read it with `excess`.
+        """
         return self._gap(self._exact)
 
     @property
     def excess(self) -> Float[np.ndarray, " runs"]:
-        """Demand beyond supply, as a share of all supply. It can buy a negative gap."""
+        """Use beyond supply, summed over limits, as a share of all supply, of shape `(runs,)`."""
         return self._exact.excess
 
     def interval(self, figure: str) -> Interval | None:
-        """The mean `"welfare"`, `"profit"`, `"gap"` or `"excess"`, as `.mean`, `.low` and `.high`.
+        """Return a figure's mean over runs as an `Interval`, or None if the figure is None.
 
         The 95% interval holds the luck of the runs and the error of any sample of buyers.
+
+        Args:
+            figure: `"welfare"`, `"profit"`, `"gap"` or `"excess"`.
         """
         checks.choice("figure", figure, ("welfare", "profit", "gap", "excess"))
         samples = getattr(self, figure)
         return None if samples is None else interval(samples, self._margin(figure))
 
     def summary(self) -> Summary:
-        """Prices and demand by good, then welfare, gap and excess beside pricing at cost."""
+        """Return tables to print: prices and demand by good, then the objective, gap and excess."""
         market, best, at_cost = self.market, self.optimum, self._at_cost
         learned, costly, optimal = (getattr(x, self.objective) for x in (self, at_cost, best))
         by_good = {
@@ -140,7 +156,11 @@ class Learned:
         )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, with `price.<good>`, `demand.<good>` and `use.<resource>` columns."""
+        """Return a DataFrame with a row for each run.
+
+        The columns are `welfare`, `profit`, `gap` and `excess`, where those exist, and `eta`,
+        `price.<good>`, `demand.<good>` and `use.<resource>`. A lottery adds `chance.1` and so on.
+        """
         figures = {name: vars(self._exact)[name] for name in ("welfare", "profit")}
         figures |= {"gap": self.gap, "excess": self.excess}
         if isinstance(self.policy, Lottery):

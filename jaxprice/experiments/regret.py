@@ -26,14 +26,22 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Regret:
-    """One sale for each horizon."""
+    """What `regret` returns: the outcome of a separate sale at each horizon.
+
+    Attributes:
+        horizons: The numbers of buyers, in rising order, of shape `(horizons,)`.
+        regret: The bound, or each run's hindsight, less the total that was earned, in money, of
+            shape `(horizons, runs)`.
+        overselling: The most units by which use ran ahead of the supply at any recorded round, of
+            shape `(horizons, runs)`.
+        seller: The seller that ran.
+        objective: `"welfare"` or `"profit"`: what regret refers to.
+    """
 
     seller: Any
     horizons: Int[np.ndarray, " horizons"]
     regret: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
-    """The bound, or each run's hindsight, less the total welfare or profit."""
     overselling: Float[np.ndarray, "horizons runs"] = dataclasses.field(repr=False)
-    """The most units by which sales were ever seen to run ahead of the supply."""
     margin: float = 0.0
     """How far a sample of buyers may have put the optimum off, per buyer, with 95% confidence."""
     _note: str = dataclasses.field(default="", repr=False)
@@ -42,16 +50,19 @@ class Regret:
 
     @property
     def interval(self) -> Interval:
-        """Mean regret by horizon, as `.mean`, `.low` and `.high`, with any sample's error."""
+        """Mean regret at each horizon, as an `Interval` that holds any sample's error too."""
         return interval(self.regret, self.margin * self.horizons)
 
     @property
     def exponent(self) -> Interval | None:
-        """The a of regret ~ T**a, as `.mean`, `.low` and `.high`. None if a mean is 0 or less."""
+        """The slope of log mean regret against log horizon, as an `Interval`.
+
+        So 0.5 means that regret grows as the square root. None if some mean regret is 0 or less.
+        """
         return growth_exponent(self.horizons, self.regret, self.margin)
 
     def summary(self) -> Summary:
-        """Regret beside overselling for each horizon, and the fitted exponent."""
+        """Return a table to print: regret and overselling by horizon, and the fitted exponent."""
         margins = self.margin * self.horizons
         table = {
             "horizon": [f"{horizon:,}" for horizon in self.horizons],
@@ -89,11 +100,27 @@ def regret(
     against: Literal["bound", "hindsight"] = "bound",
     progress: bool | None = None,
 ) -> Regret:
-    """`sell` at each of several horizons, and fit the exponent of regret in the horizon.
+    """Run `sell` at each of several horizons, and fit how regret grows with the horizon.
 
     Args:
-        against: `"bound"` is the horizon times the optimum, also called the fluid bound.
-            `"hindsight"` is the best that each run's own buyers allowed.
+        market: The `Market`.
+        seller: As in `sell`.
+        horizons: Two or more numbers of buyers, such as `[1_000, 10_000]`.
+        runs: How many independent runs at each horizon.
+        seed: As in `simulate`.
+        stockout: As in `sell`.
+        cohort: As in `sell`.
+        objective: As in `sell`.
+        against: What regret is measured against. `"bound"` is the horizon times the optimum, also
+            called the fluid bound. `"hindsight"` is the best welfare that each run's own buyers
+            allowed.
+        progress: As in `simulate`.
+
+    Returns:
+        A `Regret`.
+
+    Raises:
+        InputError: If there are fewer than two horizons, or hindsight is asked for profit.
     """
     by_run = checks.choice("against", against, ("bound", "hindsight")) == "hindsight"
     require_concrete("regret", "rollout", market, seller, runs, seed)

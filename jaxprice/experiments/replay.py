@@ -114,18 +114,28 @@ class Replayable:
 
     @functools.cached_property
     def state(self) -> PyTree:
-        """The seller's last state. Every leaf has a leading axis of runs."""
+        """The seller's last state. Every leaf has a leading axis of runs.
+
+        What is inside the state of a built-in seller may change between releases.
+        """
         return self._played.states()
 
     def log(self, run: int = 0) -> "pd.DataFrame":
-        """A run's prices and purchases, as a purchase log that `audit` reads.
+        """Return one run's prices and purchases, as a DataFrame that `audit` and `fit` read.
 
         The run is played again for it. A good that was off the shelf has no price.
+
+        Args:
+            run: Which run, counted from 0.
+
+        Raises:
+            ConvergenceError: If the run ends elsewhere when played again, as when the seller has
+                changed, or draws random numbers from anything but `plan.key`.
         """
         return self._log(run).to_pandas()
 
     def write_log(self, path: str | os.PathLike[str], run: int = 0) -> None:
-        """Save `log(run)` as a CSV file."""
+        """Save the `log` of this `run` as a CSV file at `path`."""
         self._log(run).write_csv(path)
 
     def _log(self, run: int) -> "PurchaseLog":

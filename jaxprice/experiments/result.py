@@ -26,14 +26,30 @@ _PLOTTED_RUNS = 64
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Learned, Replayable):
-    """What each run learned, and how its recommendation moved on the way."""
+    """What `simulate` returns: the policy that each run learned, and how it moved on the way.
+
+    Welfare, profit and demand are exact expectations under that policy, per arriving buyer, and not
+    averages of simulated purchases. They are worked out when first asked for. With seasons, they
+    are for the last season.
+
+    Attributes:
+        policy: Each run's last recommendation, as a `Policy` or a `Lottery` with a leading axis of
+            runs.
+        market: The `Market`.
+        seller: The seller that ran.
+        objective: `"welfare"` or `"profit"`: what `gap` and `optimum` refer to.
+        seed: The seed of the runs.
+        rounds: How many buyers each run met.
+        cohort: How many buyers were served in one step.
+        recorded: The rounds at which recommendations were recorded, of shape `(points,)`.
+        history: Those recommendations, as a policy with leading axes `(points, runs)`. Of very many
+            runs only the first are kept, and never fewer than 64.
+    """
 
     rounds: int
     cohort: int
     recorded: Int[np.ndarray, " points"]
-    """The rounds at which recommendations were recorded."""
     history: Policy
-    """Those recommendations, by point and run. Of very many runs, only the first are kept."""
 
     def __repr__(self) -> str:
         return f"Result({type(self.seller).__name__}, runs={self.runs}, rounds={self.rounds})"
@@ -58,7 +74,7 @@ class Result(Learned, Replayable):
         return saved(figure, path)
 
     def to_xarray(self) -> "xr.Dataset":
-        """The last policies by run and good, and `*_curve` variables by round too."""
+        """Return a Dataset of the last figures by run and good, and of `*_curve` by round too."""
         import xarray as xr
 
         curves, watched = _stacked(self._scores(self.history)), self.history.eta.shape[1]

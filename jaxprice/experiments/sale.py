@@ -72,7 +72,23 @@ def overselling(
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sale(Replayable):
-    """What each run really sold and earned."""
+    """What `sell` returns: what each run really sold and earned.
+
+    Money and units are totals over the whole run, and not per buyer.
+
+    Attributes:
+        stock: The opening stock, of shape `(limits,)`.
+        recorded: The rounds at which `regret` and `overselling` have points, of shape `(points,)`.
+            Of very many runs only the first have those curves, and never fewer than 64.
+        policy: Each run's last recommendation, as a `Policy` or a `Lottery` with a leading axis of
+            runs. `log` has the prices along the way.
+        market: The `Market`.
+        seller: The seller that ran.
+        objective: `"welfare"` or `"profit"`: what `earned`, `bound`, `share` and `regret` refer to.
+        horizon: How many buyers each run was to meet.
+        stockout: `"withdraw"` or `"halt"`, as given to `sell`.
+        seed: The seed of the runs.
+    """
 
     market: Market
     seller: Any
@@ -81,11 +97,8 @@ class Sale(Replayable):
     objective: Objective = "welfare"
     seed: int
     stock: Float[np.ndarray, " limits"]
-    """The opening stock of each of `limits`."""
     policy: Policy
-    """Each run's last recommendation."""
     recorded: Int[np.ndarray, " points"]
-    """The rounds at which the curves have points."""
     _last: Totals
     _history: Totals
 
@@ -94,76 +107,84 @@ class Sale(Replayable):
 
     @property
     def runs(self) -> int:
+        """How many runs there are."""
         return len(self.profit)
 
     @property
     def bound(self) -> float:
-        """The horizon times the optimum. No seller earns more in expectation; a lucky run may.
+        """The fluid bound: the horizon times the optimum, in money.
 
-        Where the best profit is not `proven`, this is only the best found, and may be passed.
+        No seller earns more in expectation, though a lucky run may.
         """
         return self.horizon * getattr(self._best.optimum, self.objective)
 
     @property
     def proven(self) -> bool:
-        """Whether `bound` truly is one."""
+        """False if `bound` rests only on the best profit that a search found, and may be passed."""
         return self._best.optimum.proven
 
     @property
     def bound_margin(self) -> float:
-        """How far a sample of buyers may have put `bound` off, with 95% confidence. Otherwise 0."""
+        """How far a sample of buyers may have put `bound` off, at 95% confidence. Otherwise 0."""
         return self.horizon * self._best.margin
 
     @property
     def welfare(self) -> Float[np.ndarray, " runs"]:
-        """The total value of what was sold, less its cost."""
+        """The buyers' value of what was sold, less its cost, of shape `(runs,)`.
+
+        For a `ChoiceModel` it raises `InputError`.
+        """
         self.market.require_welfare()
         return self._last.welfare
 
     @property
     def profit(self) -> Float[np.ndarray, " runs"]:
-        """All that buyers paid, less the cost."""
+        """All that buyers paid, less the cost, of shape `(runs,)`, under either objective."""
         return self._last.profit
 
     @property
     def earned(self) -> Float[np.ndarray, " runs"]:
-        """The welfare or the profit, whichever is the objective."""
+        """The welfare or the profit, whichever is the objective, of shape `(runs,)`."""
         return getattr(self._last, self.objective)
 
     @property
     def share(self) -> Float[np.ndarray, " runs"] | None:
-        """What was earned, as a share of the bound. None if that is 0."""
+        """`earned` as a share of `bound`, of shape `(runs,)`. None if the bound is 0."""
         return self.earned / self.bound if self.bound > 0 else None
 
     @property
     def revenue(self) -> Float[np.ndarray, " runs"]:
-        """All that buyers paid."""
+        """All that buyers paid, of shape `(runs,)`."""
         return self._last.revenue
 
     @property
     def sold(self) -> Float[np.ndarray, "runs goods"]:
+        """The units sold, of shape `(runs, goods)`."""
         return self._last.sold
 
     @property
     def limits(self) -> tuple[str, ...]:
-        """What has a stock: the goods, if each has a supply, and then the resources."""
+        """The names of what has a stock: the goods, if each has a supply, then the resources."""
         return self.market.terms.limits
 
     @property
     def used(self) -> Float[np.ndarray, "runs limits"]:
+        """How much of each stock was used, of shape `(runs, limits)`."""
         return self.market.terms.capacity.use(self.sold)
 
     @property
     def left(self) -> Float[np.ndarray, "runs limits"]:
+        """How much of each stock is left, of shape `(runs, limits)`."""
         left = self.stock[None] - self.used
         # Three uses of 0.1 leave a hair under nothing of 0.3.
         return np.where(np.abs(left) <= 2 * COVER_TOLERANCE * self.stock, 0, left)
 
     @functools.cached_property
     def hindsight(self) -> Float[np.ndarray, " runs"]:
-        """For each run, the best welfare from its own buyers and the stock. No seller beats it.
+        """The best welfare that each run's own buyers and the stock allowed, of shape `(runs,)`.
 
-        Its mean is under `bound`, and the regret against it varies far less from run to run.
+        Units may be split, and no seller beats it in any run. Its mean is under the bound on
+        welfare. It solves one program for each run, when it is first asked for.
         """
         self.market.require_welfare()
         runs, near = (
@@ -174,32 +195,47 @@ class Sale(Replayable):
 
     @property
     def hindsight_regret(self) -> Float[np.ndarray, " runs"]:
+        """`hindsight` less `welfare`, of shape `(runs,)`. It varies far less than `regret` does."""
         return self.hindsight - self.welfare
 
     @property
     def ran_out(self) -> Float[np.ndarray, "runs goods"]:
-        """The round, from 1, in which a good left the shelf. Infinite if it never did."""
+        """The round, counted from 1, in which each good left the shelf, of shape `(runs, goods)`.
+
+        It is infinite if the good never did.
+        """
         return self._last.ran_out
 
     @property
     def rounds(self) -> Int[np.ndarray, " runs"]:
-        """How many buyers were served: the horizon, unless selling halted."""
+        """How many buyers were served, of shape `(runs,)`: the horizon, unless selling halted."""
         return self._last.served
 
     @property
     def regret(self) -> Float[np.ndarray, "points runs"]:
-        """Cumulative regret: the rounds so far times the optimum, less what was earned."""
+        """Cumulative regret, of shape `(points, runs)`.
+
+        It is the rounds so far times the optimum, less what was earned so far.
+        """
         return self.recorded[:, None] * (self.bound / self.horizon) - getattr(
             self._history, self.objective
         )
 
     @property
     def overselling(self) -> Float[np.ndarray, "points runs"]:
-        """Units sold ahead of the supply of the rounds so far. They can hide regret for a while."""
+        """Cumulative overselling, of shape `(points, runs)`.
+
+        It is the units used beyond the rounds so far times the supply, summed over goods and
+        resources. It lowers regret for a while, so read the two together.
+        """
         return overselling(self._history.sold, self.recorded, self.market.terms.capacity)
 
     def summary(self, *, hindsight: bool = False) -> Summary:
-        """Stock and sales by good, then the totals. `hindsight` adds it, and regret against it."""
+        """Return tables to print: stock and sales by good and resource, then the totals.
+
+        Args:
+            hindsight: Whether to add the best welfare in hindsight, and the regret against it.
+        """
         out = np.isfinite(self.ran_out)
         when = [
             f"{rounds[gone].mean():,.0f}" if gone.any() else "never"
@@ -251,7 +287,11 @@ class Sale(Replayable):
         return saved(figure, path)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, with `sold.<good>`, `ran_out.<good>` and `used.<resource>`."""
+        """Return a DataFrame with a row for each run.
+
+        The columns are `welfare`, `profit`, `share`, `revenue` and `rounds`, where those exist, and
+        `sold.<good>`, `ran_out.<good>` and `used.<resource>`.
+        """
         figures = {
             name: getattr(self, name) for name in (*self._money, "share", "revenue", "rounds")
         }
@@ -261,7 +301,7 @@ class Sale(Replayable):
         return table.join(run_table({}, used, resource_names(self.market)))
 
     def to_xarray(self) -> "xr.Dataset":
-        """The totals by run and good, and the two curves by round too."""
+        """Return a Dataset of the totals by run and good, and of the two curves by round too."""
         import xarray as xr
 
         over_time = ("round", "run" if self.regret.shape[1] == self.runs else "curve_run")

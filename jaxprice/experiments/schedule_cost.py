@@ -6,9 +6,20 @@ from jaxprice.sellers.owel.schedule import Counts, Schedule, counts
 
 
 def schedule_cost(market: Market, schedule: Schedule, *, eta: float | None = None) -> Counts:
-    """The `rounds` that a schedule needs, and its other counts and steps. Nothing is run.
+    """Work out how many buyers the paper's schedule needs on a market. Nothing is run.
 
-    `eta` is the Gumbel noise of BunToPrice on a unit-demand market.
+    Args:
+        market: The `Market`.
+        schedule: The `Schedule`.
+        eta: The size of the Gumbel noise, in money. BunToPrice needs it on a unit-demand market.
+            OWel sets its own.
+
+    Returns:
+        The `Counts`.
+
+    Raises:
+        InputError: If the paper has no schedule for the market, as for `CobbDouglas` buyers, or for
+            OWel with shared resources.
     """
     require_market(market)
     market.require_schedule_exists()

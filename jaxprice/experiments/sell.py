@@ -39,15 +39,34 @@ def sell(
     objective: Objective | None = None,
     progress: bool | None = None,
 ) -> Sale:
-    """Sell `horizon` times the supply to `horizon` buyers. Not one unit is ever oversold.
+    """Sell a stock of `horizon` times the supply to `horizon` buyers, in many independent runs.
+
+    Learning spends the same stock as selling, and nothing is ever sold beyond it. A good's own
+    stock is rounded down to whole units if goods are indivisible. The last buyer of a divisible
+    good takes what is left.
 
     Args:
-        seller: Any seller, or a fixed `Policy` or `Lottery`.
-        stockout: With `"withdraw"`, a good that has run out leaves the shelf. With `"halt"`, the
-            paper's rule, selling ends when any good runs out.
-        record: The rounds at which curves have points, or how many evenly spaced points.
+        market: The `Market`.
+        seller: Any `Seller`, or a fixed `Policy` or `Lottery`. The default is as in `simulate`.
+        horizon: How many buyers each run meets.
+        runs: How many independent runs.
+        seed: As in `simulate`.
+        stockout: With `"withdraw"`, a good that has run out leaves the shelf, and buyers choose
+            among the rest. With `"halt"`, the paper's rule, selling ends when any good runs out.
+        cohort: How many buyers see prices before the seller reacts. They take their turns at the
+            shelf, so nothing is sold twice.
+        record: The rounds at which curves have points, or how many evenly spaced points, by default
+            24. They are rounded down to whole cohorts, and the last round always is one.
+        objective: `"welfare"` or `"profit"`: what the bound, the share and regret refer to. By
+            default the seller's own, and otherwise welfare.
+        progress: As in `simulate`.
 
-    The other arguments are those of `simulate`.
+    Returns:
+        A `Sale`.
+
+    Raises:
+        InputError: As in `simulate`.
+        ConvergenceError: As in `simulate`.
     """
     require_concrete("sell", "rollout", market, seller, horizon, runs, seed)
     require_market(market)

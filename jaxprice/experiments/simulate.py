@@ -33,22 +33,36 @@ def simulate(
     objective: Objective | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Let a seller learn prices from purchases alone.
+    """Let a seller learn prices from purchases alone, in many independent runs.
+
+    There is no stock, so nothing runs out. A run is judged by the policy that it recommends at the
+    end, and not by what it earned on the way; for that, use `sell`.
 
     Args:
-        market: The buyers and the terms.
-        seller: The algorithm. By default `DualDescent()`, or for profit `ProfitAscent()`, or
-            `ThompsonSampling()` on a menu.
+        market: The `Market`.
+        seller: Any `Seller`, or a fixed `Policy` or `Lottery`. By default `DualDescent()`. For
+            profit the default is `ProfitAscent()`, or `ThompsonSampling()` on a menu, or
+            `DualDescent()` where homogeneous valuations make profit a problem of welfare.
         rounds: How many buyers each run meets.
         runs: How many independent runs.
-        seed: Any whole number under 2**64. The draws of a run in a round depend on nothing else,
-            so two sellers on one seed meet the same buyers.
+        seed: Any whole number from 0 to `2**64 - 1`. The draws of a run in a round depend on
+            nothing else, so two sellers on one seed meet the same buyers.
         cohort: How many buyers see prices before the seller reacts. 1 is the paper's model. The
             default grows with `rounds`, up to 32.
-        record: The rounds at which curves have points, or how many log-spaced points.
+        record: The rounds at which curves have points, or how many log-spaced points, by default
+            24. The last round always is one.
         objective: `"welfare"` or `"profit"`: what the runs are judged by. By default the seller's
             own, and otherwise welfare.
-        progress: Whether to show a bar. By default, in terminals and notebooks.
+        progress: Whether to show a progress bar. By default, in terminals and notebooks.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        InputError: If the seller cannot serve this market or objective, or a number is traced.
+            Inside JAX, use `rollout`.
+        ConvergenceError: If the seller's prices become NaN, or a buyer's best bundle cannot be
+            found.
     """
     require_concrete("simulate", "rollout", market, seller, rounds, runs, seed)
     require_market(market)

@@ -30,18 +30,25 @@ def read_market(
     menu: Any = None,
     **options: Any,
 ) -> Market:
-    """Read a market file (`.toml`), or a table of unit-demand values.
+    """Read a `Market` from a market file (`.toml`), or from a table of unit-demand values.
+
+    Each of `cost`, `supply`, `goods`, `max_value` and `menu`, if given, replaces what the file
+    says.
 
     Args:
-        source: A path, or a DataFrame of values.
-        cost: As in `Market`. It replaces what the files say, as do the next four.
+        source: A path, or a DataFrame of values with a row for each buyer type.
+        cost: As in `Market`. It is needed unless the file or `goods` gives it.
         supply: As in `Market`. Profit needs none, and nor do shared resources.
         goods: A table with columns `good`, `cost` and perhaps `supply`, as a path or a DataFrame.
         max_value: As in `Market`.
         menu: As in `Market`, or the path of a table with a row for each price vector.
-        options: `ties` and `indifferent` as in `UnitDemand`, and how to read the table: `columns`,
-            `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`, `header`,
-            `layout` and `keep_empty_rows`.
+        **options: `ties` and `indifferent` as in `UnitDemand`, and how to read the table:
+            `columns`, `id_column`, `weight_column`, `sheet`, `decimal`, `encoding`, `delimiter`,
+            `header`, `layout` and `keep_empty_rows`. The manual's page on tables describes these.
+
+    Raises:
+        InputError: If the file cannot be read, or could be read in two ways. The message then names
+            the option that settles it.
     """
     arguments = _read(source, options)
     given = {"cost": cost, "supply": supply, "goods": goods, "max_value": max_value}

@@ -31,20 +31,31 @@ def fit(
     starts: int | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a multinomial logit model, or a latent class one, by maximum likelihood.
+    """Fit a multinomial logit (MNL) model, or a latent class one, by maximum likelihood.
 
-    Each class has its own mean value for each good, and all share one price coefficient.
+    Each class has its own mean value for each good, as in `Logit`, and all share one price
+    coefficient. Quotes that were never answered are left out.
 
     Args:
-        log: A purchase log in any form that `audit` reads, as a path or a DataFrame.
-        classes: How many classes of buyers. Compare `bic` to choose.
+        log: A purchase log in any form that `audit` reads, as a path or a DataFrame. Each buyer
+            takes one unit at most.
+        classes: How many classes of buyers. Fit a few numbers, and prefer the lowest `bic`.
         by: The column that names a household. A household then keeps its class over all its rows,
-            and standard errors are clustered by it.
-        bought_share: For a log with no rows for those who bought nothing, the share of arrivals
-            who buy. Without it such a log gives only the differences between values.
-        seed: Of the starting points, with several classes.
-        starts: How many starting points. By default 16 for each class.
-        options: How to read the log, as in `audit`.
+            which tells classes apart far better, and standard errors are clustered by it.
+        bought_share: For a log with no rows for those who bought nothing, such as scanner data: the
+            share of arrivals who buy, between 0 and 1. Every class is taken to buy at that rate.
+            Without it such a log gives only the differences between values.
+        seed: The seed of the starting points, with several classes.
+        starts: How many starting points, with several classes. By default 16 for each class.
+        **options: How to read the log, as in `audit`.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        InputError: If the log cannot show how buyers answer to price: prices never vary, demand
+            does not fall with them, or they predict choices without a miss.
+        ConvergenceError: If the search does not converge.
     """
     classes = checks.count("classes", classes, most=MOST_PARAMETERS)
     starts = checks.count(

@@ -29,23 +29,34 @@ FEW_HOUSEHOLDS = 30
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """Logit buyers as a log shows them. The classes are in order of weight, the largest first."""
+    """What `fit` returns: logit buyers as a log shows them, with the largest class first.
+
+    Attributes:
+        goods: The names of the goods.
+        mean: Values in money, of shape `(classes, goods)`. NaN for a good that a class never takes,
+            and infinite if the class buys at every price in the log.
+        mean_standard_error: Their standard errors, in the same shape. Infinite where the log cannot
+            tell.
+        price_coefficient: Utility per unit of money, which all classes share. It is negative.
+        price_standard_error: Its standard error.
+        weights: The share of buyers in each class, of shape `(classes,)`. With `by`, of households.
+        weight_standard_error: Their standard errors.
+        log_likelihood: The log-likelihood of the whole log, at the estimates.
+        rounds: How many buyers are in the log.
+        reference: If the log gives only differences between values, the good whose value is taken
+            as 0. Otherwise None.
+    """
 
     goods: tuple[str, ...]
     rounds: int
-    """The buyers in the log."""
     log_likelihood: float
     price_coefficient: float
-    """Utility per unit of money. It is negative."""
     price_standard_error: float
     weights: Float[np.ndarray, " classes"]
     weight_standard_error: Float[np.ndarray, " classes"]
     mean: Float[np.ndarray, "classes goods"]
-    """Values in money. NaN for a good that a class never takes, and infinite if it always buys."""
     mean_standard_error: Float[np.ndarray, "classes goods"]
-    """Infinite where the log cannot tell."""
     reference: str | None
-    """If the log gives only differences between values, the good whose value is taken as 0."""
     by: str | None
     bought_share: float | None
     _choices: Choices
@@ -92,7 +103,7 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        """The size of a buyer's whims, in money: -1 over the price coefficient."""
+        """The `scale` of `Logit`, in money: -1 over the price coefficient."""
         return -1 / self.price_coefficient
 
     @property
@@ -102,10 +113,11 @@ class Fit:
 
     @property
     def elasticities(self) -> Float[np.ndarray, "goods goods"]:
-        """Entry i, j: the percent by which sales of i move as the price of j rises by 1%.
+        """Entry i, j is the percent by which sales of good i move as the price of j rises by 1%.
 
-        They are taken at the log's mean prices. Where only differences between values are known,
-        they are those of shares among buyers. A good that nobody bought has 0.
+        They have shape `(goods, goods)`, and are taken at the log's mean prices. Where only
+        differences between values are known, they are those of shares among buyers. A good that
+        nobody bought has 0.
         """
         choices, table = self._choices, np.zeros((len(self.goods),) * 2)
         utility = self._parts.appeal[:, : choices.bought.sum()]
@@ -123,7 +135,10 @@ class Fit:
 
     @property
     def buyers(self) -> UnitDemand:
-        """The fitted buyers, for a `Market`."""
+        """The fitted `UnitDemand` buyers, for a `Market`.
+
+        It raises `InputError` if only differences between values are known, or a mean is infinite.
+        """
         self._require_values()
         weights = self.weights if len(self.weights) > 1 else None
         mean = self.mean if len(self.weights) > 1 else self.mean[0]
@@ -131,7 +146,7 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """What a reader of the figures should know."""
+        """Sentences that say what a reader of the figures should know."""
         found, choices = [], self._choices
         if idle := [
             f'"{g}"' for g, taken in zip(self.goods, choices.bought, strict=True) if not taken
@@ -152,7 +167,11 @@ class Fit:
         return found
 
     def write_market(self, path: str | os.PathLike[str]) -> None:
-        """Write the buyers as a market file. It has no costs or supplies: give them on reading."""
+        """Write `buyers` as a market file. It has no costs or supplies: give them on reading.
+
+        Args:
+            path: Where to write it. The name must end in `.toml`.
+        """
         import tomli_w
 
         self._require_values()
@@ -165,7 +184,7 @@ class Fit:
             tomli_w.dump({"buyers": buyers | {"logged_prices": self._logged_prices}}, file)
 
     def summary(self) -> Summary:
-        """Values in money with standard errors, own-price elasticities, and the fit's quality."""
+        """Return tables to print: values, standard errors, elasticities and the fit's quality."""
         classes = len(self.weights)
         by_good: dict[str, Any] = {"good": self.goods}
         for k, (row, errors) in enumerate(zip(self.mean, self.mean_standard_error, strict=True)):
@@ -206,7 +225,7 @@ class Fit:
         return saved(shares_by_price(shares.by_price(self._choices, self._parts, MOST_GOODS)), path)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each class and good."""
+        """Return a DataFrame by class and good, with `mean`, `standard_error` and `weight`."""
         import pandas as pd
 
         index = pd.MultiIndex.from_product(

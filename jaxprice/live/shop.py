@@ -27,14 +27,18 @@ if TYPE_CHECKING:
 
 
 class Quote(Mapping[str, float]):
-    """The price of each good that is on the shelf, by name, for one buyer.
+    """The prices for one buyer: a read-only mapping from each good on the shelf to its price.
 
-    It is empty when nothing is left, or when a lottery has closed the shop to this buyer.
+    It is empty when nothing is left, or when a lottery has closed the shop to this buyer. Record an
+    empty quote like any other, so that the seller counts her.
+
+    Attributes:
+        id: Its number. Pass this, or the quote itself, to `record` or `cancel`.
+        prices: The same prices as a plain dict.
     """
 
     def __init__(self, id: int, prices: dict[str, float]) -> None:
         self.id = id
-        """Pass this, or the quote itself, to `record`."""
         self.prices = prices
 
     def __getitem__(self, good: str) -> float:
@@ -54,16 +58,24 @@ class Shop:
     """Quote prices to real buyers, and learn from what they take. It is safe across threads.
 
     Args:
-        terms: Costs, limits and any menu, such as `market.terms`. No buyers are needed.
-        seller: Any seller, or a fixed `Policy` or `Lottery`. By default `DualDescent()`, or for
-            profit `ProfitAscent()`, or `ThompsonSampling()` on a menu.
-        rounds: How many buyers are expected. After that many answers, prices stay as recommended.
-        stock: What is in hand of each of `terms.limits`, as a list or by name, or True for `rounds`
-            times the supply. A good leaves the shelf when the stock cannot cover it. By default
-            there is no limit.
+        terms: The `Terms`: costs, limits and any menu. No buyers or values are needed. If their
+            `max_value` is only a guess, give them `is_ceiling=False`, so that no audit rests on it.
+        seller: Any `Seller`, or a fixed `Policy` or `Lottery`. By default `DualDescent()`, or for
+            profit `ProfitAscent()`, or `ThompsonSampling()` on a menu. Gumbel noise assumes that no
+            buyer has a negative value, which a shop cannot check; markup noise assumes nothing.
+        rounds: How many buyers are expected. After that many answers, learning stops and the
+            recommendation is posted.
+        stock: What is in hand, in total: amounts by name, or a list in the order of `terms.limits`,
+            or True for `rounds` times the supply. An indivisible good leaves the quotes when the
+            stock cannot cover one more unit, and a divisible one when something that it uses is
+            gone. By default nothing runs out.
         seed: The seed of the price noise, of lotteries and of the seller's own draws.
-        objective: `"welfare"` or `"profit"`. By default the seller's own, and otherwise welfare.
         keep_log: Whether to keep every quote for `log` and `write_log`.
+        objective: `"welfare"` or `"profit"`. By default the seller's own, and otherwise welfare.
+
+    Raises:
+        InputError: If the seller cannot serve these terms, or aims at welfare when the objective is
+            profit, or if an indivisible good's stock is not a whole number.
     """
 
     def __init__(
@@ -94,21 +106,26 @@ class Shop:
 
     @property
     def terms(self) -> Terms:
+        """The `Terms` that the shop was opened with."""
         return self._settings.terms
 
     @property
     def objective(self) -> Objective:
+        """`"welfare"` or `"profit"`."""
         return self._settings.objective
 
     @property
     def policy(self) -> Policy:
-        """What the seller recommends now."""
+        """The `Policy` or `Lottery` that the seller recommends now.
+
+        A good that has run out has an infinite price.
+        """
         policy = self._counter.recommend(self._memory)
         return policy.replace(prices=np.where(self._ledger.on_shelf, policy.prices, np.inf))
 
     @property
     def stock(self) -> dict[str, float] | None:
-        """What is left of each good with a supply and of each resource, if stock is tracked."""
+        """A dict of what is left of each limit, by name. None if the shop has no stock."""
         left, limits = self._ledger.left, self._ledger.terms.limits
         return None if left is None else dict(zip(limits, left.tolist(), strict=True))
 
@@ -118,7 +135,12 @@ class Shop:
         return tuple(self._ledger.pending)
 
     def quote(self) -> Quote:
-        """Prices for the next buyer. Many quotes may be open at once; none reserves stock."""
+        """Return a `Quote` for the next buyer, with a fresh draw of any noise or lottery.
+
+        Many quotes may be open at once. None reserves stock, so of two buyers who want the last
+        unit, the second is refused. Ask for a quote only when a buyer is there, since `audit`
+        counts one with no answer at its worst.
+        """
         with self._lock:
             ledger = self._ledger
             prices, tag, drawn = self._counter.offer(self._memory, ledger.quoted)
@@ -129,10 +151,19 @@ class Shop:
         return Quote(number, {good: price for good, price in shown if price < np.inf})
 
     def record(self, quote: Quote | int, purchase: Any = None) -> None:
-        """Take the answer to a quote, in any order. A refused answer changes nothing.
+        """Take the answer to a quote. Answers may come late, and in any order.
+
+        Record every buyer, also those who leave. Dropping them would teach the seller that its
+        prices are too low.
 
         Args:
-            purchase: The name of the good bought, None for nothing, or quantities by name.
+            quote: The `Quote`, or its `id`.
+            purchase: The name of the good that she bought, None for nothing, or quantities by name.
+                Divisible goods need quantities.
+
+        Raises:
+            InputError: For an unknown good, a quote that is not open, an impossible quantity, or a
+                purchase that needs more than is left. The shop is then unchanged.
         """
         with self._lock:
             number, bought = _number(quote), self._bundle(purchase)
@@ -154,35 +185,58 @@ class Shop:
             self._ledger.close(number, bought, stock)
 
     def cancel(self, quote: Quote | int) -> None:
-        """Close a quote with no answer. The seller learns nothing, and `audit` counts it."""
+        """Close a quote that nobody saw, or whose purchase cannot be met.
+
+        The seller learns nothing from it, and `audit` counts it at its worst.
+
+        Args:
+            quote: An open `Quote`, or its `id`.
+        """
         with self._lock:
             self._ledger.drop(_number(quote))
 
     def log(self, *, unanswered: bool = False) -> "pd.DataFrame":
-        """The answered quotes, in the order that they were made, as a log that `audit` reads.
+        """Return the answered quotes as a DataFrame that `audit` and `fit` read.
 
-        If any quote is open or cancelled, a column `quotes` says how many were made in all.
+        They are in the order that they were made, with their ids in the column `quote`. While any
+        quote is left out, being open or cancelled, a column `quotes` says how many were made in
+        all.
 
         Args:
-            unanswered: Give open and cancelled quotes a row too, with `answered` False. Their
-                prices let `audit` prove more.
+            unanswered: Whether to give open and cancelled quotes a row too, and add the column
+                `answered`. `audit` then knows all the prices, and can prove more.
+
+        Raises:
+            InputError: If the shop was opened with `keep_log=False`.
         """
         log, numbering = self._log(unanswered)
         return log.to_pandas(**numbering)
 
     def write_log(self, path: str | os.PathLike[str], *, unanswered: bool = False) -> None:
-        """Write `log` as CSV, atomically."""
+        """Write the log as a CSV file at `path`, atomically. `unanswered` is as in `log`."""
         log, numbering = self._log(unanswered)
         log.write_csv(path, **numbering)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the whole shop, open quotes included. A crash leaves the earlier file whole."""
+        """Store the whole shop at `path`, with its open quotes and its log, as an `.npz` file.
+
+        Saving is atomic, so a crash leaves the earlier file whole.
+        """
         with self._lock:
             storage.save(path, self._settings, self._memory, self._ledger)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seller: Seller | None = None) -> Self:
-        """Go on from a saved shop. Pass the seller only if it holds code of your own."""
+        """Return a saved shop. It gives the same quotes as one that was never saved.
+
+        Args:
+            path: The file that `save` wrote.
+            seller: The same seller again. It is needed only if it holds your own code or an optax
+                optimizer, which are not stored.
+
+        Raises:
+            InputError: If the file is not a saved shop, or the seller is missing or differs.
+        """
         saved = storage.Saved(path)
         shop = cls(**saved.settings(seller)._asdict())
         tag = shop._counter.offer(shop._memory, 0)[1]

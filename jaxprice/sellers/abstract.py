@@ -28,18 +28,28 @@ _HOOKS = ("origin", "prepare", "observe", "until_review", "review")
 
 
 class AbstractSeller(Record):
-    """A `Seller` with optional hooks. All built-in sellers use them, and yours may.
+    """A base class for a `Seller` that wants the optional hooks of the built-in sellers.
 
-    No caller needs a hook: the four methods always work alone. Unlike a plain class, this one gets
-    `plan.rounds` as a traced number, so that budgets share a compilation.
+    It is an `equinox.Module`, so declare its settings as fields. Define `init`, `offer` and
+    `recommend`, and either `update` or the three hooks `observe`, `until_review` and `review`. No
+    caller needs a hook: the four methods always work alone.
+
+    So that budgets and markets share a compilation, its `init` gets `plan.rounds` as a traced
+    number, and terms with no names of goods or resources. `prepare` still sees both.
+
+    Attributes:
+        withdraws: A class attribute, True by default. False promises that no price is infinite for
+            a good that has a supply, which saves a check in every round.
     """
 
     withdraws: ClassVar[bool] = True
-    """Whether it may post an infinite price for a good that has a supply. Checking costs time."""
 
     @property
     def objective(self) -> Objective | None:
-        """What it maximizes, if anything. A plain class may have this attribute too."""
+        """`"welfare"` or `"profit"`: what it aims at, and is judged by unless the user chooses.
+
+        By default None, for neither.
+        """
         return None
 
     @abc.abstractmethod
@@ -64,33 +74,48 @@ class AbstractSeller(Record):
         return False
 
     def default_cohort(self, rounds: int) -> int:
-        """The cohort when the user gives none."""
+        """Return the cohort for a run of `rounds` buyers, when the user gives none.
+
+        By default it is the largest power of two, from 1 to 32, that leaves 2,000 steps or more.
+        """
         return default_cohort(rounds)
 
     def origin(self, terms: Terms) -> Float[np.ndarray, " goods"]:
-        """The prices from which the engine may count money, so that float32 keeps thin margins.
+        """Return prices for the engine to subtract from all money, so float32 keeps thin margins.
 
-        The seller then gets terms with these prices taken off. It must keep the terms in its state,
-        and all other money as margins over `terms.cost`.
+        They have shape `(goods,)` and are 0 by default. The usual choice is `terms.cost`. Under
+        unit demand the seller then gets `terms` with these prices taken off, in float64. It must
+        keep the terms in its state, and all other money as margins over `terms.cost`.
         """
         return np.zeros(len(terms.cost))
 
     def prepare(self, terms: Terms, plan: Plan) -> tuple[Self, Plan]:
-        """Work that needs known numbers, before anything compiles. It may shorten the plan."""
+        """Return `(seller, plan)` after any work that needs known numbers.
+
+        It gets the `terms` and the `plan` before anything compiles, and may shorten the plan. By
+        default it changes nothing. A seller that wraps one on the paper's `Schedule` must pass this
+        call on.
+        """
         return self, plan
 
     def observe(self, state: Any, observation: Observation) -> Any:
-        """The part of `update` that every step needs."""
+        """Return the `state` after an `observation`: the cheap part of `update`, for every step."""
         if type(self).update is AbstractSeller.update:
             raise InputError(f"{type(self).__name__} is not a seller: it has no method update.")
         return self.update(state, observation)
 
     def until_review(self, state: Any) -> Int[Array, ""]:
-        """The rounds until `review` is due. The engine spends them in a loop of `observe` alone."""
+        """Return the rounds from this `state` until `review` is due, as an int32.
+
+        The engine spends them in a loop of `observe` alone. By default a review is never due.
+        """
         return jnp.int32(NEVER)
 
     def review(self, state: Any) -> Any:
-        """The part of `update` that is too slow for every step."""
+        """Return the `state` after the slow part of `update`, once `until_review` has reached 0.
+
+        Runs that are due together review together.
+        """
         return state
 
     def review_if_due(self, state: Any) -> Any:

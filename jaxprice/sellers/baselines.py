@@ -15,7 +15,10 @@ from jaxprice.sellers.protocol import Observation, Offer, Plan
 
 
 class AtCost(AbstractSeller):
-    """Price every good at its cost: the best policy when nothing is scarce."""
+    """Price every good at its cost, which is best for welfare when nothing is scarce.
+
+    It cannot keep to a menu. Commands and study files name it `at-cost`.
+    """
 
     def init(self, terms: Terms, plan: Plan) -> Terms:
         require_free_prices(self, terms)
@@ -35,7 +38,12 @@ class AtCost(AbstractSeller):
 
 
 class FixedPolicy(AbstractSeller):
-    """Post one policy, lottery or list of prices, in every round."""
+    """Post the same policy in every round, and learn nothing. Study files name it `fixed`.
+
+    Args:
+        policy: One `Policy` or `Lottery`, or bare prices as a list or by name. On a market with a
+            menu, it must post rows of the menu, with no noise.
+    """
 
     policy: Any
 

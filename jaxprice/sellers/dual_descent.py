@@ -35,21 +35,29 @@ class DualState(Record):
 class DualDescent(AbstractSeller):
     """Raise the price of what sells faster than its supply, and lower the rest toward cost.
 
-    This is the default seller, and it needs no tuning. With a stock, it aims at the stock left over
-    the rounds left. With shared resources it keeps a price for each, and a good costs what it uses.
+    This is the default seller for welfare, and it needs no tuning. It is stochastic gradient
+    descent on the dual of the welfare problem. With a stock, it aims at the stock left over the
+    rounds left. With shared resources it learns a bid price for each, and a good's price is its
+    cost plus the bid prices of all that it uses.
+
+    It needs a supply or resources, and cannot keep to a menu. Commands and study files name it
+    `dual-descent`.
 
     Args:
-        noise: `"markup"`, `"gumbel"` or `"none"`. By default markup for unit demand, where tied
-            buyers need it, and none for divisible goods.
-        eta: The size of the noise, in money. By default 1% of the mean margin over cost.
-        step: A constant step, in money per unit, for the textbook rule
-            `p <- max(cost, p + step * (bought - supply))`. Prices then start at cost. A resource
-            is counted in typical uses.
-        memory: Forget what is older than about this many buyers, to follow demand that drifts.
-            By default nothing is forgotten but the start, which is best if demand never changes.
+        noise: `"markup"`, `"gumbel"` or `"none"`, as in `Policy`. By default markup for unit
+            demand, where tied buyers need it, and none for divisible goods.
+        eta: The size of the noise, in money. By default 1% of the typical margin over cost.
+        step: A constant step, in money per unit, for the textbook rule `p <- max(cost, p + step *
+            (bought - supply))`. Prices then start at cost. A resource is counted in typical uses,
+            the geometric mean over the goods that use it. By default the steps tune themselves.
+        memory: Forget what is older than about this many buyers, to follow demand that drifts. By
+            default nothing is forgotten but the start, which is best if demand never changes.
         optimizer: An optax optimizer to take the steps. Its updates are read as shares of the
             margin, so a learning rate means the same in every currency. Under
             `optax.inject_hyperparams`, other hyperparameters compile nothing new.
+
+    Raises:
+        InputError: If both `step` and `optimizer` are given, or `eta` is given with no noise.
     """
 
     withdraws: ClassVar[bool] = False

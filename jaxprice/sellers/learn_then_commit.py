@@ -40,12 +40,15 @@ class CommitState(Record):
 
 
 class LearnThenCommit(AbstractSeller):
-    """Let a seller learn as if there were no stock, then post its recommendation for good.
+    """Let a seller learn as if there were no stock, and then post its recommendation for good.
+
+    This is the paper's policy for regret. A study file asks for it with `commit_after`.
 
     Args:
-        seller: Any seller.
-        rounds: How long it learns. By default 4 T**(2/3) of T rounds, and at most half. A seller
-            on the paper's schedule learns for as long as that takes.
+        seller: Any `Seller` that offers and recommends the same kind of noise, or a `Lottery` in
+            both.
+        rounds: How many buyers it learns from. By default 4 T^(2/3) of the T rounds, and at most
+            half of them. A seller on the paper's `Schedule` learns for as long as that takes.
     """
 
     seller: Any

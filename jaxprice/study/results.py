@@ -20,21 +20,25 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """The runs that a study has finished. Those in a folder stay there until asked for."""
+    """The runs that a study has finished. Those in a folder stay there until asked for.
+
+    Attributes:
+        manifest: A dict of the settings, the library versions, and an entry for each market and
+            cell. It is what a stored study keeps as `manifest.json`.
+    """
 
     def __init__(
         self, manifest: dict[str, Any], stores: Sequence[source.Runs], folder: Path | None
     ) -> None:
         self.folder, self.stores = folder, stores
         self.manifest = manifest
-        """The settings, the seed, the library versions, and an entry for each market and cell."""
 
     def __repr__(self) -> str:
         return f"Study(cells={len(self.manifest['cells'])}, runs={self.manifest['runs']})"
 
     @property
     def failed(self) -> dict[int, str]:
-        """The error of each cell that failed, by its number."""
+        """A dict of the error message of each cell that failed, by the cell's number."""
         return {i: cell["error"] for i, cell in enumerate(self.manifest["cells"]) if cell["error"]}
 
     def summary(self) -> Summary:
@@ -51,7 +55,21 @@ class Study:
         return write_report(statistics.analysed(self), out)
 
     def to_pandas(self, *, by_good: bool = False) -> "pd.DataFrame":
-        """A row for each cell and run. `by_good` adds columns by good, resource and chance."""
+        """Return a DataFrame with a row for each cell and run.
+
+        The columns `cell`, `market`, `seller`, `rounds`, `params.*` and `run` say which it is. The
+        figures are `welfare`, `profit`, `gap`, `excess` and `eta`, where those exist, as in a
+        `Result`. A study of selling adds `revenue` and `served`. Its money is the total of a run,
+        and its `gap` is the share of the bound that was missed.
+
+        Args:
+            by_good: Whether to add `price.<good>`, `demand.<good>` and `use.<resource>`, and a
+                lottery's `chance.1`, `chance.2` and so on. A study of selling has `sold` and `used`
+                in place of `demand` and `use`.
+
+        Raises:
+            InputError: If no run has finished.
+        """
         import pandas as pd
 
         cells, markets = self.manifest["cells"], self.manifest["markets"]
@@ -94,7 +112,7 @@ class Study:
         return pd.concat([half.reset_index(drop=True) for half in halves], axis=1)[list(order)]
 
     def to_xarray(self) -> "xr.Dataset":
-        """The figures by cell and run, with each cell's settings as coordinates."""
+        """Return a Dataset of the figures by cell and run, with the settings as coordinates."""
         table = self.to_pandas()
         settings = [name for name in table if name in ("market", "seller", "rounds") or "." in name]
         data = table.drop(columns=settings).set_index(["cell", "run"]).to_xarray()
@@ -108,7 +126,17 @@ _SINGULAR = {"prices": "price", "chances": "chance"}
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open a study that `run_study` or `sweep` wrote, finished or not."""
+    """Open a study that `run_study` or `sweep` stored, finished or not.
+
+    Args:
+        folder: The folder that was given as `out`.
+
+    Returns:
+        A `Study`.
+
+    Raises:
+        InputError: If the folder holds no study.
+    """
     manifest = read_manifest(path := Path(folder))
     return Study(
         manifest, [CellStore(path, index) for index in range(len(manifest["cells"]))], path

@@ -38,14 +38,27 @@ def run_study(
     scheduler: str | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Run the grid of a study file into the folder `out`, keeping all that is already there.
+    """Run the grid of a study file, or resume it, keeping every run that is already stored.
 
-    A cell that fails is recorded in the result's `failed`, and tried again next time.
+    A cell that fails is recorded in the result's `failed`, and tried again next time. A study file
+    that names a module runs its code.
 
     Args:
-        workers: Start a local dask cluster with this many processes.
-        scheduler: The address of a dask cluster to join. Its workers need no shared disk.
-        progress: Whether to show a bar. By default, in terminals and notebooks.
+        file: The path of the study file, in TOML.
+        out: The folder in which the study is stored.
+        workers: Start a dask cluster on this machine, with this many processes. It needs the extra
+            `cluster`. By default the work is done in this process.
+        scheduler: In place of `workers`, the address of a dask cluster to join. Its workers need
+            the same jaxprice, and no shared disk.
+        progress: As in `simulate`.
+
+    Returns:
+        A `Study`.
+
+    Raises:
+        InputError: If the file is not a valid study, or `out` holds another study or is being
+            written by another process.
+        OSError: If the disk is full. Finished runs are kept.
     """
     check_choice(workers, scheduler)
     return run_plan(read_plan(Path(file)), Path(out), workers, scheduler, progress)

@@ -54,22 +54,39 @@ def sweep(
 ) -> Study:
     """Run every seller on every market. Cells that differ only in numbers advance together.
 
-    Each cell has the runs that `simulate` or `sell` gives it alone. A cell that fails is recorded
-    in the result's `failed`, and the rest go on. So is one whose seller cannot serve its market.
+    A cell is one market, seller, budget, cohort and seed. It meets the buyers that `simulate` or
+    `sell` gives it alone. A cell that fails is recorded in the result's `failed`, and the rest go
+    on. So is one whose seller cannot serve its market.
 
     Args:
-        markets: One market, a list, or a dict by label.
-        sellers: The same, of sellers or fixed policies. By default, the seller that `simulate`
-            chooses for each market.
-        rounds: Learn prices from this many buyers. A list is an axis of the grid, as it is for
-            `horizon`, `seed` and `cohort`.
-        horizon: In place of `rounds`, sell a stock to this many buyers.
-        stockout: With `horizon`: `"withdraw"`, the default, or `"halt"`.
+        markets: One `Market`, a dict of them by label, or a list, whose labels are `market-0`,
+            `market-1` and so on.
+        sellers: The same, of sellers or fixed policies. In a list, a seller is named as in a study
+            file, or by its class. A built-in seller's settings become `params.*` columns. By
+            default, each market gets the seller that `simulate` chooses.
+        rounds: Learn prices from this many buyers, as `simulate` does. A list is an axis of the
+            grid.
+        horizon: In place of `rounds`, sell a stock to this many buyers, as `sell` does. A list is
+            an axis.
+        runs: How many independent runs in each cell.
+        seed: As in `simulate`. A list is an axis.
+        cohort: As in `simulate`. A list is an axis. By default 1 for selling, and otherwise the
+            default for the smallest `rounds`.
+        stockout: With `horizon`: `"withdraw"`, the default, or `"halt"`, as in `sell`.
         objective: `"welfare"` or `"profit"`: what every cell is judged by. By default profit if
             some seller aims at it and none at welfare, and otherwise welfare.
-        out: A folder to keep the results in. The same call then resumes, or adds runs.
+        out: A folder in which to store the study. The same call then resumes it, and a larger
+            `runs` adds only the new runs. By default the results stay in memory.
+        workers: As in `run_study`.
+        scheduler: As in `run_study`.
+        progress: As in `simulate`.
 
-    The other arguments are those of `simulate` and `run_study`.
+    Returns:
+        A `Study`.
+
+    Raises:
+        InputError: Unless exactly one of `rounds` and `horizon` is given, or if `out` holds another
+            study.
     """
     check_choice(workers, scheduler)
     if (rounds is None) == (horizon is None) or (stockout is not None and horizon is None):

@@ -1,7 +1,7 @@
 """The best prices for a table of unit-demand values.
 
 The search lets a tied buyer take the good with the largest margin. No rule for ties gives the
-seller more, and under any rule she gets it by cutting the larger margins a hair more.
+seller more, and under any rule the seller gets that by cutting the larger margins a hair more.
 """
 
 import math

@@ -48,15 +48,25 @@ class BidState(Record):
 
 
 class BidPrices(AbstractSeller):
-    """Sell a stock by a forecast: a good costs what the stock it uses would be worth later.
+    """Sell a stock by a forecast: a good costs what the stock that it uses would be worth later.
 
     It solves the dual of the rest of the sale again and again, from the stock that is left, and
     allows for the randomness of demand. So it holds stock back for rich buyers who come late. It
-    serves unit demand, and never revises the forecast.
+    aims at welfare, and never revises the forecast.
+
+    It needs unit demand, free prices and a stock: use it in `sell`, `sweep(horizon=...)`,
+    `rollout(stock=True)` or a `Shop` with a stock. The stock has no use after the last buyer, so
+    its last recommendation is at cost. Commands and study files name it `bid-prices`.
 
     Args:
-        forecast: A `Market`, or bare `UnitDemand` buyers, that holds your belief about who will
-            come. Its seasons are spread over the horizon. Its costs and supplies are not read.
+        forecast: A `Market`, or bare `UnitDemand` buyers. It holds your belief about who will come,
+            and need not be the market that is sold to. Only its values and its weights or seasons
+            are read, and its seasons are spread evenly over the horizon. Goods are matched by name
+            if both sides name them, and otherwise by position. A distribution, or a table of more
+            than 8,192 types, is replaced by a stratified sample of at most that size.
+
+    Raises:
+        InputError: If the forecast's buyers are not `UnitDemand`.
     """
 
     withdraws: ClassVar[bool] = False

@@ -22,11 +22,16 @@ class _Answer(Record):
 
 
 class ExploreThenSolve(MenuSeller):
-    """Try the menu equally, solve once on the sample means, and follow that lottery.
+    """Try every price vector equally, solve once on the sample means, and follow that lottery.
+
+    It aims at profit, and needs a menu. It follows Besbes and Zeevi, *Blind Network Revenue
+    Management*. Commands and study files name it `explore-then-solve`.
 
     Args:
-        explore: It explores for this many times T**(2/3) of the T rounds.
-        pace: Whether to solve for the stock that exploring left, or for the opening supply.
+        explore: It explores for this many times T^(2/3) of the T rounds, and for at least as many
+            rounds as the menu has vectors.
+        pace: True solves for the stock that exploring left, over the rounds left. False solves for
+            the opening supply.
     """
 
     explore: Any

@@ -11,12 +11,17 @@ from jaxprice.sellers.menu.simplex import best_chances
 
 
 class KnapsackUCB(MenuSeller):
-    """Each round, post the best lottery for upper bounds on profit and lower bounds on use.
+    """Post the lottery that is best for upper confidence bounds on profit and lower ones on use.
+
+    It aims at profit, and needs a menu. It follows Agrawal and Devanur, *Bandits with Concave
+    Rewards and Convex Knapsacks*. Commands and study files name it `knapsack-ucb`.
 
     Args:
-        radius: The constant C of the confidence radius sqrt(C m / n) + C / n. By default the
-            logarithm that the theory asks for. A smaller one, such as 1, usually earns more.
-        pace: Whether to plan for the stock left over the rounds left, or for the opening supply.
+        radius: The constant C in the confidence radius `sqrt(C * m / n) + C / n`, after n plays
+            with mean m on a scale from 0 to 1. By default it is the theory's `ln(d * T * K)`, for T
+            rounds, K price vectors and d limits, of which time is one. A smaller one, such as 1,
+            usually earns more.
+        pace: True plans for the stock left over the rounds left, and False for the opening supply.
     """
 
     radius: Any

@@ -117,7 +117,7 @@ class MenuSeller(AbstractSeller):
 
 
 def _rows_seen(state: MenuState, observation: Observation) -> Int[Array, " cohort"]:
-    """For a caller who drew the prices herself: the rows of the menu nearest to them."""
+    """For a caller that made its own draw of prices: the rows of the menu nearest to them."""
     apart = jnp.abs(observation.posted[:, None] - state.menu[None])
     nearest = jnp.where(observation.on_shelf[:, None], apart, 0).sum(2).argmin(1)
     return jnp.where(observation.on_shelf.any(1), nearest, len(state.plays))

@@ -14,14 +14,16 @@ from jaxprice.sellers.protocol import Plan
 
 
 class PrimalDualBwK(MenuSeller):
-    """Post the vector with the most optimistic profit for its cost in resources and time.
+    """Post the price vector with the most optimistic profit for its cost in resources and time.
 
-    The cost of each resource grows by multiplicative weights as it is used.
+    The cost of each resource grows by multiplicative weights as it is used. It aims at profit, and
+    needs a menu. It follows Badanidiyuru, Kleinberg and Slivkins, *Bandits with Knapsacks*.
+    Commands and study files name it `primal-dual-bwk`.
 
     Args:
         radius: As in `KnapsackUCB`.
-        rate: Multiplies the paper's learning rate, sqrt(ln d / B) for d resources with time and a
-            least budget of B.
+        rate: A factor on the theory's learning rate `sqrt(ln(d) / B)`, for d limits, of which time
+            is one, and a smallest budget of B.
     """
 
     radius: Any

@@ -15,14 +15,19 @@ from jaxprice.sellers.protocol import Plan
 
 
 class ThompsonSampling(MenuSeller):
-    """Draw demands from their posterior, and post the best lottery for that draw.
+    """Draw demands from their posterior, and post the lottery that is best for that draw.
+
+    This is the default seller for profit on a menu, and it needs one. It follows Ferreira,
+    Simchi-Levi and Wang, *Online Network Revenue Management Using Thompson Sampling*. Commands and
+    study files name it `thompson`.
 
     Priors are flat: a Dirichlet over each price vector's goods and buying nothing. For divisible
-    goods, each good has a Beta over the share of its cap that is bought.
+    goods, each good has a Beta over the share of its cap that is bought. It recommends the best
+    `Lottery` for the sample means.
 
     Args:
-        pace: Whether to plan for the stock left over the rounds left (the paper's TS-update), or
-            for the opening supply throughout (TS-fixed).
+        pace: True plans for the stock left over the rounds left (their TS-update). False plans for
+            the opening supply throughout (TS-fixed). With no stock, the two are the same.
     """
 
     pace: bool = eqx.field(static=True)

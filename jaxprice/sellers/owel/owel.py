@@ -163,9 +163,16 @@ class _Nested(AbstractSeller):
 
 
 class BunToPrice(_Nested):
-    """Find the prices at which the mean purchase equals the supply. `induce` runs it on targets.
+    """The paper's inner algorithm: find prices at which the mean purchase equals the supply.
 
-    It takes the same arguments as `OWel`.
+    Each good needs a supply of its own, and there may be no resources or menu. `induce` runs it on
+    any target bundle.
+
+    Args:
+        noise: As in `OWel`.
+        eta: As in `OWel`. On a schedule, unit demand needs one.
+        restarts: How many descents it runs side by side, of which it keeps the best.
+        schedule: A `Schedule` with `epsilon`, to run the paper's own counts and steps.
     """
 
     accuracy: ClassVar[str] = "epsilon"
@@ -187,17 +194,21 @@ class BunToPrice(_Nested):
 
 
 class OWel(_Nested):
-    """Ascent over target bundles around BunToPrice. On a unit-demand market it is OWel-UD.
+    """The paper's algorithm for welfare: ascent over target bundles, around `BunToPrice`.
 
     Half of the rounds go to the ascent, each step of which is a warm-started BunToPrice. The other
-    half turn the average target into prices. Targets stay within every supply and resource.
+    half turn the average target into prices. Targets stay a little under every supply and resource.
+    On a unit-demand market this is the paper's OWel-UD.
+
+    It cannot keep to a menu. Commands and study files name it `owel`.
 
     Args:
-        noise: `"gumbel"`, `"markup"` or `"none"`. By default Gumbel for unit demand, as in the
-            paper, and none for divisible goods.
-        eta: The size of the noise, in money. By default 1% of the mean margin over cost.
+        noise: `"gumbel"`, `"markup"` or `"none"`, as in `Policy`. By default Gumbel for unit
+            demand, as in the paper, and none for divisible goods.
+        eta: The size of the noise, in money. By default 1% of the typical margin over cost.
         restarts: How many descents each BunToPrice runs side by side.
-        schedule: Run the paper's own counts and steps, if they fit in the rounds.
+        schedule: A `Schedule` with `alpha`, to run the paper's own counts and steps. A run with too
+            few rounds for them is refused. By default the algorithm fits itself to the rounds.
     """
 
     accuracy: ClassVar[str] = "alpha"

@@ -12,19 +12,23 @@ from jaxprice.core.terms import Terms
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """What the paper's theorems assume and promise.
+    """What the paper's theorems assume and promise, from which their counts and steps follow.
 
-    For unit demand, leave out `lambda_`, `beta` and `sigma`: they follow from the Gumbel noise.
+    Give exactly one of `epsilon` and `alpha`. Divisible goods need `lambda_`, `beta` and `sigma`,
+    which are your claim about the buyers and are not checked. For unit demand leave those out: they
+    follow from the Gumbel noise.
 
     Args:
-        epsilon: For BunToPrice, how near the target the mean purchase must come.
-        alpha: For OWel, the welfare per buyer that may be lost.
-        delta: The chance of failing.
-        lambda_: With `beta`, Hoelder continuity: |v(x) - v(y)| <= lambda_ * |x - y|_1 ** beta.
-        beta: From 0 to 1.
+        delta: The chance of failing, between 0 and 1.
+        epsilon: For `BunToPrice`, how near the target the mean purchase must come, in units.
+        alpha: For `OWel`, the welfare that may be lost, in money per arriving buyer.
+        lambda_: The constant of Hoelder continuity, with which every valuation v satisfies
+            `abs(v(x) - v(y)) <= lambda_ * sum(abs(x - y)) ** beta`.
+        beta: The exponent there, above 0 and at most 1.
         sigma: Every valuation is this strongly concave.
-        radius: R, the length of the longest bundle. By default, that of the market's.
-        price_ceiling: A bound on the prices that induce targets. OWel needs one if beta <= 4/5.
+        radius: R, the length of the longest bundle. By default, that of the market's bundles.
+        price_ceiling: A bound on the prices that induce targets, in money. For divisible goods OWel
+            needs one if `beta` is 4/5 or less. For unit demand it is `max_value` by default.
     """
 
     delta: float
@@ -51,23 +55,31 @@ class Schedule:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Counts:
-    """What a schedule comes to on one market."""
+    """What `schedule_cost` returns: the counts and steps that a schedule comes to on one market.
+
+    Attributes:
+        rounds: All the buyers that it needs.
+        restarts: The paper's T0: the restarts in each BunToPrice.
+        descent: T1: the steps of each restart.
+        validation: T2: the buyers who test each restart.
+        ascent: T: the steps of OWel. It is 0 for BunToPrice alone.
+        epsilon: How near its target each BunToPrice must come.
+        eta: The size of the Gumbel noise, in money. It is 0 for divisible goods.
+        xi: The margin by which OWel's targets stay inside the limits. It is 0 for BunToPrice alone.
+        price_radius: The length of the longest price vector that BunToPrice tries: `sqrt(d) * L`.
+        price_step: The step size of BunToPrice.
+        target_step: The step size of OWel. It is 0 for BunToPrice alone.
+    """
 
     rounds: int
-    """All the buyers that it needs."""
     restarts: int
-    """T0, in each BunToPrice."""
     descent: int
-    """T1, the steps of each restart."""
     validation: int
-    """T2, the buyers who test each restart."""
     ascent: int
-    """T, OWel's steps. 0 for BunToPrice alone."""
     epsilon: float
     eta: float
     xi: float
     price_radius: float
-    """sqrt(d) * L."""
     price_step: float
     target_step: float
 

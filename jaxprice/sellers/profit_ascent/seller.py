@@ -78,12 +78,14 @@ class AscentState(Record):
 
 
 class ProfitAscent(AbstractSeller):
-    """Climb the gradient of profit, which one experiment gives for all goods at once.
+    """Climb the gradient of profit, which one price experiment gives for all goods at once.
 
-    This is the default seller for profit, and it needs no tuning. It searches for the best common
-    margin, and then tilts all margins up for half the buyers and down for the rest. Each supply and
-    resource has a price, which holds use to it or paces a stock. Without a stock, a last race moves
-    the prices to just under any cliff in demand.
+    This is the default seller for profit at free prices, and it has no settings. It searches for
+    the best common margin, and then tilts all margins up for half the buyers and down for the rest.
+    Each supply and resource has a price, which holds use to it or paces a stock. Without a stock, a
+    last comparison of nearby prices moves them to just under any cliff in demand.
+
+    It cannot keep to a menu. Commands and study files name it `profit-ascent`.
     """
 
     withdraws: ClassVar[bool] = False
