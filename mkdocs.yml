@@ -8,23 +8,28 @@ exclude_docs: |
   __pycache__/
 
 nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - guides/compare-algorithms.md
+      - guides/write-a-seller.md
+      - guides/inside-jax.md
+      - guides/shared-resources.md
+      - guides/sell-a-stock.md
+      - guides/maximize-profit.md
+      - guides/fit-a-log.md
+      - guides/price-live.md
+      - guides/prove-prices.md
+      - guides/cluster-or-gpu.md
   - Background:
+      - glossary.md
       - concepts.md
       - sellers.md
       - profit-optimum.md
       - certificates.md
+      - fitting-method.md
       - paper.md
       - architecture.md
-      - accelerators.md
-      - bid-prices.md
-      - extending.md
-      - fitting.md
-      - jax.md
-      - profit-ascent.md
-      - profit.md
-      - resources.md
-      - selling.md
-      - shop.md
   - Measurements:
       - benchmarks.md
   - Reference:
@@ -54,6 +59,7 @@ theme:
   name: material
   font: false # The site loads nothing from other hosts.
   features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [reference/style.css]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -75,7 +81,10 @@ plugins:
           paths: [.]
           options:
             extensions: [docs/hooks/docstrings.py]
-            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
             docstring_section_style: list
             heading_level: 3
             inherited_members: true

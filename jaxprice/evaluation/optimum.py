@@ -38,6 +38,8 @@ class Optimum:
             good whose supply is 0. With a `lottery`, they are its `mean_prices`.
         lottery: The `Lottery`, where the optimum mixes price vectors or closes the shop part of the
             time. Otherwise None.
+        season_policies: Where the optimum is a choice of prices and the market has seasons, the
+            policy for each season. Otherwise None.
         demand: The mean purchase, of shape `(goods,)`.
         allocation: The expected bundle of each buyer type, of shape `(types, goods)`. For a
             distribution, the types are its fixed sample. None where the optimum is a choice of
@@ -70,13 +72,12 @@ class Optimum:
     """The same for every limit, the goods' own supplies first."""
     lottery: Lottery | None = None
     season_policies: tuple[Policy, ...] | None = dataclasses.field(default=None, repr=False)
-    """Where the optimum posts other prices in each season. `policy` is then only their blend."""
 
     @property
     def policy(self) -> Policy:
         """The `lottery` if there is one, and otherwise `prices` as a `Policy` with no noise.
 
-        Where the best prices differ by season, it is only their blend.
+        Where there are `season_policies`, it is only their blend.
         """
         return self.lottery or Policy(self.prices)
 
