@@ -31,6 +31,7 @@ nav:
       - paper.md
       - architecture.md
   - Measurements:
+      - results.md
       - benchmarks.md
   - Reference:
       - reference/markets.md
@@ -44,6 +45,7 @@ nav:
       - reference/paper.md
       - interface.md
       - studies.md
+      - report.md
       - tables.md
       - logs.md
       - formats.md
