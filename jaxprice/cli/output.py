@@ -33,10 +33,10 @@ def lottery_keys(policy: Any) -> dict[str, Any]:
     return {"chances": policy.chances, "menu": policy.prices} if hasattr(policy, "chances") else {}
 
 
-def save(result: Any, *, plot: Path | None = None, log: Path | None = None) -> None:
-    """Write the files that were asked for."""
+def save(result: Any, *, plot: Path | None = None, log: Path | None = None, **drawing: Any) -> None:
+    """Write the files that were asked for. `drawing` goes to the result's `plot`."""
     if plot is not None:
-        result.plot(plot)
+        result.plot(plot, **drawing)
         print(f"Saved the plot as {plot}.", file=sys.stderr)
     if log is not None:
         result.write_log(log)

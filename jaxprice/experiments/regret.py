@@ -21,6 +21,7 @@ from jaxprice.experiments.summary import Grid, Summary, mean_amount
 from jaxprice.sellers.protocol import Seller
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -76,15 +77,41 @@ class Regret:
             fit = f"Regret grows as T to the power {self.exponent.show('{:.2f}'.format)}."
         return Summary(Grid(table), fit, self._note)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Regret and overselling against the horizon, side by side. `path` saves the figure."""
-        from jaxprice.plots.curves import regret_by_horizon
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes | None] | np.ndarray | None" = None,
+        label: str | None = None,
+    ) -> "Figure":
+        """Plot total regret and peak overselling against the horizon, on logarithmic axes.
+
+        Lines are means over runs, with 95% bands. The legend gives the exponent of regret.
+
+        Args:
+            path: Save the figure here, as PDF, SVG or PNG by its suffix.
+            ax: Draw on your own Matplotlib axes. One gets the regret. A list of two gets the
+                overselling as well, and None in it leaves a panel out.
+            label: The name in the legend. By default the class of the seller.
+
+        Returns:
+            The new figure, or the one that holds `ax`.
+        """
+        from jaxprice.plots.canvas import canvas_for
+        from jaxprice.plots.curves import regret_by_horizon, with_exponent
         from jaxprice.plots.figure import saved
 
-        curves = {type(self.seller).__name__: (self.horizons, self.regret, self.overselling)}
-        margins = dict.fromkeys(curves, self.margin)
-        figure = regret_by_horizon(curves, margins, shared=self._shared, objective=self.objective)
-        return saved(figure, path)
+        canvas = canvas_for(ax, 2, label)
+        name = type(self.seller).__name__ if label is None else str(label)
+        name = with_exponent(name, self.exponent)
+        regret_by_horizon(
+            canvas,
+            {name: (self.horizons, self.regret, self.overselling)},
+            {name: (self.margin * self.horizons, 0.0)},
+            shared=self._shared,
+            objective=self.objective,
+        )
+        return saved(canvas.finish(), path)
 
 
 def regret(

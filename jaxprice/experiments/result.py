@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxprice.core.errors import InputError
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.core.versions import versions
@@ -19,7 +21,10 @@ from jaxprice.experiments.summary import counted
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from jaxprice.plots.canvas import Canvas
 
 _PLOTTED_RUNS = 64
 
@@ -54,24 +59,45 @@ class Result(Learned, Replayable):
     def __repr__(self) -> str:
         return f"Result({type(self.seller).__name__}, runs={self.runs}, rounds={self.rounds})"
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Gap and excess against buyers seen, over the first 64 runs. `path` saves the figure."""
-        from jaxprice.plots.curves import convergence
-        from jaxprice.plots.figure import saved
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes | None] | np.ndarray | None" = None,
+        label: str | None = None,
+        prices: bool = False,
+    ) -> "Figure":
+        """Plot the size of the gap, and the excess, against the number of buyers seen.
 
-        scores = self._scores(self.history[:, :_PLOTTED_RUNS])
-        pairs = zip(scores, self._bests, strict=True)
-        gaps = np.array([each.gap_margin(best, self.objective) for each, best in pairs])
-        excesses = tuple(np.array([np.broadcast_to(each.excess_margin, 2) for each in scores]).T)
-        curves, name = _stacked(scores), type(self.seller).__name__
-        figure = convergence(
-            {name: (self.recorded, self._gap_curve(curves), curves.excess)},
-            margins={name: (gaps, excesses)},
-            at_cost=(self._gap(self._at_cost), self._at_cost.excess),
-            seasons=self.market.seasons,
-            objective=self.objective,
-        )
-        return saved(figure, path)
+        Lines are means over the first 64 runs, with 95% bands.
+
+        Args:
+            path: Save the figure here, as PDF, SVG or PNG by its suffix.
+            ax: Draw on your own Matplotlib axes. One gets the gap. A list gets the gap, the excess
+                and the prices in turn, and None in it leaves a panel out.
+            label: The name in the legend. By default the class of the seller.
+            prices: Add a panel with each good's learned price, optimal price and cost. A lone `ax`
+                then gets that panel.
+
+        Returns:
+            The new figure, or the one that holds `ax`.
+        """
+        from jaxprice.plots.canvas import canvas_for
+        from jaxprice.plots.figure import saved
+        from jaxprice.plots.prices import learned_prices
+
+        canvas = canvas_for(ax, 3 if prices else 2, label, most=3)
+        if prices and len(canvas.panels) == 1:
+            canvas = dataclasses.replace(canvas, panels=[None, None, *canvas.panels])
+        elif prices and canvas.panel(2) is None:
+            raise InputError("The prices are the third panel. Pass three Axes as ax, or just one.")
+        series = canvas.next_series(type(self.seller).__name__ if label is None else str(label))
+        if canvas.panel(0) or canvas.panel(1):
+            self._draw_curves(canvas, series[1])
+        if panel := canvas.panel(2):
+            amounts = self.policy.mean_prices, self.optimum.prices, self.market.cost
+            learned_prices(canvas, panel, series, self.market.goods, *amounts)
+        return saved(canvas.finish(), path)
 
     def to_xarray(self) -> "xr.Dataset":
         """Return a Dataset of the last figures by run and good, and of `*_curve` by round too."""
@@ -115,6 +141,23 @@ class Result(Learned, Replayable):
                 "optimum": getattr(self.optimum, self.objective),
                 **versions(),
             },
+        )
+
+    def _draw_curves(self, canvas: "Canvas", name: str) -> None:
+        from jaxprice.plots.curves import convergence
+
+        scores = self._scores(self.history[:, :_PLOTTED_RUNS])
+        pairs = zip(scores, self._bests, strict=True)
+        gaps = np.array([each.gap_margin(best, self.objective) for each, best in pairs])
+        excesses = tuple(np.array([np.broadcast_to(each.excess_margin, 2) for each in scores]).T)
+        curves = _stacked(scores)
+        convergence(
+            canvas,
+            {name: (self.recorded, self._gap_curve(curves), curves.excess)},
+            {name: (gaps, excesses)},
+            at_cost=(self._gap(self._at_cost), self._at_cost.excess),
+            seasons=self.market.seasons,
+            objective=self.objective,
         )
 
     def _scores(self, history: Policy) -> list[Score]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -35,6 +36,7 @@ from jaxprice.experiments.summary import (
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -275,16 +277,38 @@ class Sale(Replayable):
             self._sample_note(),
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Cumulative regret and overselling, side by side. `path` saves the figure."""
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes | None] | np.ndarray | None" = None,
+        label: str | None = None,
+    ) -> "Figure":
+        """Plot cumulative regret and overselling, as means over runs with 95% bands.
+
+        Args:
+            path: Save the figure here, as PDF, SVG or PNG by its suffix.
+            ax: Draw on your own Matplotlib axes. One gets the regret. A list of two gets the
+                overselling as well, and None in it leaves a panel out.
+            label: The name in the legend. By default the class of the seller.
+
+        Returns:
+            The new figure, or the one that holds `ax`.
+        """
+        from jaxprice.plots.canvas import canvas_for
         from jaxprice.plots.curves import regret_over_time
         from jaxprice.plots.figure import saved
 
-        curves = {type(self.seller).__name__: (self.recorded, self.regret, self.overselling)}
-        margins = dict.fromkeys(curves, (self.recorded * self._best.margin, 0.0))
-        shared = self.market.resources is not None
-        figure = regret_over_time(curves, margins, shared=shared, objective=self.objective)
-        return saved(figure, path)
+        canvas = canvas_for(ax, 2, label)
+        name = type(self.seller).__name__ if label is None else str(label)
+        regret_over_time(
+            canvas,
+            {name: (self.recorded, self.regret, self.overselling)},
+            {name: (self.recorded * self._best.margin, 0.0)},
+            shared=self.market.resources is not None,
+            objective=self.objective,
+        )
+        return saved(canvas.finish(), path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a DataFrame with a row for each run.

@@ -1,7 +1,9 @@
 """What a fit returns."""
 
 import dataclasses
+import functools
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,6 +22,7 @@ from jaxprice.fitting.search import Top
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 NORMAL_95 = 1.959964
@@ -217,12 +220,30 @@ class Fit:
             *self.warnings,
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Predicted beside observed shares by price, for the best sellers. `path` saves it."""
-        from jaxprice.plots.figure import saved
-        from jaxprice.plots.shares import MOST_GOODS, shares_by_price
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes | None] | np.ndarray | None" = None,
+        label: str | None = None,
+    ) -> "Figure":
+        """Plot predicted beside observed shares by price, for the 12 goods that sold most.
 
-        return saved(shares_by_price(shares.by_price(self._choices, self._parts, MOST_GOODS)), path)
+        Args:
+            path: Save the figure here, as PDF, SVG or PNG by its suffix.
+            ax: Draw on your own Matplotlib axes. One gets the 6 goods that sold most, with lines
+                for predicted shares and markers for observed ones. A list gets a good each.
+            label: The name of this fit in the legend.
+
+        Returns:
+            The new figure, or the one that holds `ax`.
+        """
+        from jaxprice.plots.figure import saved
+        from jaxprice.plots.shares import shares_by_price
+
+        best_sellers = functools.partial(shares.by_price, self._choices, self._parts)
+        name = None if label is None else str(label)
+        return saved(shares_by_price(best_sellers, ax, name), path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a DataFrame by class and good, with `mean`, `standard_error` and `weight`."""

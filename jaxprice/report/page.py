@@ -16,6 +16,7 @@ from jaxprice.core.errors import InputError
 from jaxprice.experiments.summary import Grid, numbers
 from jaxprice.files.atomic import make_folder, replacing
 from jaxprice.plots import curves as plots
+from jaxprice.plots.canvas import Canvas
 from jaxprice.report import margins, source, tables
 from jaxprice.report.statistics import Analysis, label
 
@@ -133,10 +134,16 @@ def _figures(analysis: Analysis, by_seller: dict[str, list[int]]) -> Iterator[tu
             by_horizon[name] = horizons, regrets, peaks
     terms = source.market(study, next(iter(by_seller.values()))[0])
     shared, seasons, objective = "resources" in terms, terms.get("seasons", 1), analysis.objective
+    canvas = Canvas.new(2)
     if over_time and analysis.selling:
-        yield "regret", plots.regret_over_time(over_time, bands, shared=shared, objective=objective)
+        plots.regret_over_time(canvas, over_time, bands, shared=shared, objective=objective)
+        yield "regret", canvas.finish()
     elif over_time:
-        yield "convergence", plots.convergence(over_time, None, bands, seasons, objective)
+        plots.convergence(canvas, over_time, bands, seasons=seasons, objective=objective)
+        yield "convergence", canvas.finish()
     if by_horizon:
-        figure = plots.regret_by_horizon(by_horizon, per_buyer, shared=shared, objective=objective)
+        canvas = Canvas.new(2)
+        bands = {name: (per_buyer[name] * each[0], 0.0) for name, each in by_horizon.items()}
+        plots.regret_by_horizon(canvas, by_horizon, bands, shared=shared, objective=objective)
+        figure = canvas.finish()
         yield "regret-by-horizon", figure

@@ -43,7 +43,9 @@ def test_the_demo_names_the_goods_and_saves_a_plot(command, tmp_path):
     status, out, _ = command("demo", "--plot", tmp_path / "demo.svg")
     assert status == 0
     assert all(words in out for words in ("espresso", "supply", "prices at cost", "excess"))
-    assert "<svg" in (tmp_path / "demo.svg").read_text()
+    assert "optimal price" in out
+    figure = (tmp_path / "demo.svg").read_text()
+    assert all(words in figure for words in ("<svg", "espresso", "optimal price", "buyers seen"))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,9 @@ import pytest
 from fontTools.ttLib import TTFont
 from matplotlib import font_manager
 
-from jaxprice.plots import figure as plots
+from jaxprice.plots import text as plots
+from jaxprice.plots.canvas import Canvas
+from jaxprice.plots.styles import add_series
 
 pytestmark = pytest.mark.filterwarnings("error:Glyph", "error:constrained_layout")
 
@@ -19,8 +21,10 @@ def only_matplotlibs_fonts(monkeypatch):
 
 
 def drawn(*names):
-    figure, axes = plots.panels(2)
-    plots.legend(figure, {name: axes[0].plot([0, 1])[0] for name in names})
+    canvas = Canvas.new(2)
+    for name in names:
+        add_series(canvas.panels[0], [0, 1], [0, 1], *canvas.next_series(name))
+    figure = canvas.finish()
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
