@@ -82,14 +82,13 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/hooks/docstrings.py]
+            extensions: [dataclasses, docs/hooks/docstrings.py]
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false
               warn_missing_types: false
             docstring_section_style: list
             heading_level: 3
-            inherited_members: true
             line_length: 80
             members_order: source
             merge_init_into_class: true

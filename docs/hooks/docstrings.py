@@ -14,7 +14,7 @@ class Public(griffe.Extension):
         classes = {entry.name: entry.path for entry, target in found if target.is_class}
         for entry, target in found:
             if target.is_class:
-                _add_constructor(target)
+                _settle_constructor(target)
                 _add_properties(target, entry.attributes)
             others = {name: path for name, path in classes.items() if name != entry.name}
             for part in (target, *(target.all_members[name] for name in entry.methods)):
@@ -22,17 +22,17 @@ class Public(griffe.Extension):
                 _link(part.docstring, others)
 
 
-def _add_constructor(target: griffe.Class) -> None:
-    """Equinox makes a constructor from the fields. A class with no `Args` shows none."""
-    fields = [each for each in target.members.values() if each.is_attribute]
+def _settle_constructor(target: griffe.Class) -> None:
+    """Show a constructor only where `Args` describes one. Equinox makes one from the fields."""
     if "Args:" not in target.docstring.value:
-        fields = []
-    elif len(target.parameters):
-        return
-    kind = griffe.ParameterKind.positional_or_keyword
-    parameters = (griffe.Parameter(each.name, default=each.value, kind=kind) for each in fields)
-    constructor = griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
-    target.set_member("__init__", constructor)
+        for each in (target, *target.mro()):
+            each.members.pop("__init__", None)
+    elif "__init__" not in target.all_members:
+        fields = [each for each in target.members.values() if each.is_attribute]
+        kind = griffe.ParameterKind.positional_or_keyword
+        parameters = (griffe.Parameter(each.name, default=each.value, kind=kind) for each in fields)
+        constructor = griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
+        target.set_member("__init__", constructor)
 
 
 def _add_properties(target: griffe.Class, names: list[str]) -> None:

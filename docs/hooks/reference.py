@@ -13,5 +13,6 @@ def on_page_markdown(markdown: str, *, page: Any, **_: Any) -> str:
 
 
 def _directive(entry: Entry) -> str:
-    options = {"heading": entry.title, "toc_label": entry.name, "members": entry.methods}
+    names = {"heading": entry.title, "toc_label": entry.name}
+    options = names | dict.fromkeys(("members", "inherited_members"), entry.methods)
     return f"::: {entry.path}\n    options: {json.dumps(options)}\n"
