@@ -5,7 +5,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # pytest exits with 5 when no test has the mark, as may happen with a few files in TESTS.
 OR_NONE = $(if $(TESTS),|| [ $$? = 5 ])
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test lint docs figures benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/jaxprice demo
@@ -22,6 +22,10 @@ lint: $(VENV)/.with-lint
 
 docs: $(VENV)/.with-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
+figures: $(VENV)/.with-test
+	$(BIN)/jaxprice demo --plot docs/figures/demo.svg
+	JAXPRICE_REDRAW=1 $(BIN)/python -m pytest tests/test_docs.py
 
 benchmark: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
