@@ -18,18 +18,14 @@ def report(
     ] = None,
     json: options.Json = False,
 ) -> None:
-    """Print a study's tables, and write them as CSV, LaTeX and one HTML page."""
+    """Say who won a study, and write its figures, its tables and one HTML page."""
     from jaxprice.report import page, statistics, tables
 
     analysis = statistics.analysed(jp.load_study(folder))
     path = page.write_report(analysis, out)
     if json:
-        print_json(
-            {
-                key: getattr(analysis, key)
-                for key in ("cells", "differences", "failed", "unfinished")
-            }
-        )
+        missing = {"failed": analysis.failed, "unfinished": analysis.unfinished}
+        print_json(tables.records(analysis) | missing)
     else:
         print(tables.summary(analysis))
-    print(f"Wrote {path}, with CSV and LaTeX tables beside it.", file=sys.stderr)
+    print(f"Wrote {path}, with its figures and tables beside it.", file=sys.stderr)

@@ -68,10 +68,12 @@ def growth_exponent(
     sizes: Float[np.ndarray, " sizes"],
     samples: Float[np.ndarray, "sizes runs"],
     margin: float = 0.0,
+    errors: Float[np.ndarray, " sizes"] | float = 0.0,
 ) -> Interval | None:
     """The least-squares slope of log mean against log size. Run i may be paired across sizes.
 
-    `margin` is an error per unit of size, which moves all the means together.
+    `margin` is an error per unit of size, which moves all the means together. `errors` may move
+    each mean either way.
     """
     means, logs = samples.mean(1), np.log(sizes)
     if means.min() <= 0:
@@ -79,4 +81,5 @@ def growth_exponent(
     weights = (logs - logs.mean()) / (logs.var() * len(logs))
     # To first order, the slope is a mean over runs of this (the delta method).
     slopes = weights @ np.log(means) + (weights / means) @ (samples - means[:, None])
-    return interval(slopes, margin * abs((weights / means) @ sizes))
+    shared = margin * abs((weights / means) @ sizes) + (abs(weights / means) * errors).sum()
+    return interval(slopes, shared)

@@ -29,7 +29,7 @@ class Grid:
     def text(self) -> str:
         padded = []
         for index, (name, rows) in enumerate(self.columns.items()):
-            cells = [name, *map(_printable, rows)]
+            cells = [name, *map(printable, rows)]
             pad, width = str.ljust if index < self.names else str.rjust, max(map(len, cells))
             padded.append([pad(cell, width) for cell in cells])
         return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
@@ -156,5 +156,5 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _printable(cell: str) -> str:
+def printable(cell: str) -> str:
     return "".join(character if character.isprintable() else " " for character in cell)

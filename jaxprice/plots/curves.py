@@ -13,7 +13,7 @@ from jaxprice.plots.canvas import Canvas
 from jaxprice.plots.styles import add_series
 
 Samples: TypeAlias = Float[np.ndarray, "points runs"]
-Pair: TypeAlias = tuple[Int[np.ndarray, " points"], Samples | None, Samples]
+Pair: TypeAlias = tuple[Int[np.ndarray, " points"], Samples | None, Samples | None]
 Margins: TypeAlias = Mapping[str, tuple[Margin, Margin]] | None
 """By name, what a sample of buyers adds to the bands of a pair of curves."""
 
@@ -107,6 +107,7 @@ def _described(canvas: Canvas, kind: str, across: str, shared: bool, objective: 
 
 def _pairs(canvas: Canvas, curves: Mapping[str, Pair], margins: Margins, floor: float) -> None:
     """`floor` is the least that the first of a pair can be. The second is never below 0."""
+    shade = min(0.18, 0.7 / len(curves))  # Many bands together must not hide the lines.
     for name, (rounds, *pair) in curves.items():
         place, label = canvas.next_series(name)
         errors = (margins or {}).get(name, (0.0, 0.0))
@@ -120,4 +121,6 @@ def _pairs(canvas: Canvas, curves: Mapping[str, Pair], margins: Margins, floor: 
             line.formula = canvas.formulas
             if mean.low is not None and mean.high is not None:
                 low = np.maximum(mean.low, least)
-                panel.fill_between(rounds, low, mean.high, color=line.get_color(), alpha=0.18, lw=0)
+                panel.fill_between(
+                    rounds, low, mean.high, color=line.get_color(), alpha=shade, lw=0
+                )

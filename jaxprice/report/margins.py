@@ -16,14 +16,18 @@ def of_means(study: Source, index: int) -> dict[str, Margin]:
     market = source.market(study, index)
     if not (sample := market.get("sample")):
         return {}
-    figures, found = columns(study, index, by_good=True), {}
+    if not (figures := columns(study, index, by_good=True)):
+        return {}
+    found = {}
     objective = study.manifest["objective"]
     if study.manifest["stockout"] is None:
         # A purchase between 0 and `upper` varies most when it is always one or the other.
         demand = figures["demand"]
         error = np.sqrt(np.maximum(demand * (sample["upper"] - demand), 0) / sample["size"])
         found["excess"] = excess_margin(demand, error, source.capacity(market))
-        found[objective] = sample[objective]
+        found |= dict.fromkeys((objective, "profit"), sample[objective])
+    rounds = study.manifest["cells"][index]["rounds"] if study.manifest["stockout"] else 1
+    found["regret"] = found.get(objective, 0) + rounds * sample["optimum"]
     if "gap" in figures:
         found["gap"] = _of_gap(market, figures["gap"], found.get(objective, 0))
     return found
@@ -38,6 +42,12 @@ def of_convergence(
     earned = last[study.manifest["objective"]]
     first = 0.0 if gaps is None else _of_gap(source.market(study, index), gaps, earned)
     return first, last["excess"]
+
+
+def of_earnings(study: Source, index: int) -> float:
+    """A sale's total is what its own buyers gave, so it has no such error."""
+    sample = source.market(study, index).get("sample")
+    return sample[study.manifest["objective"]] if sample and not study.manifest["stockout"] else 0.0
 
 
 def of_optimum(study: Source, index: int) -> float:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxprice.evaluation.intervals import Margin, dominates, interval
-from jaxprice.report import source
+from jaxprice.evaluation.intervals import Interval, Margin, dominates, interval
+from jaxprice.report import entrants, source
+from jaxprice.report.growth import Growth, growth
 from jaxprice.report.margins import of_means
+from jaxprice.report.winners import Contest, contests
 
 SHARES = ("gap", "excess")
 _ALL_PAIRS = 4  # A larger group is compared with its first seller only.
@@ -37,6 +40,31 @@ class Analysis:
     def objective(self) -> str:
         return self.study.manifest["objective"]
 
+    @functools.cached_property
+    def finished(self) -> set[int]:
+        """The cells that have some runs."""
+        return {cell["cell"] for cell in self.cells}
+
+    @functools.cached_property
+    def sellers(self) -> dict[str, dict[str, entrants.Budgets]]:
+        """The cells of each market's sellers."""
+        return entrants.by_market(self.study)
+
+    @functools.cached_property
+    def contests(self) -> list[Contest]:
+        return contests(self.study, self.sellers)
+
+    @functools.cached_property
+    def growth(self) -> dict[tuple[str, str], Growth]:
+        """By market and seller, for those with several budgets."""
+        seeds = entrants.seed_numbers(self.study)
+        return {
+            (market, name): found
+            for market, sellers in self.sellers.items()
+            for name, budgets in sellers.items()
+            if (found := growth(self.study, budgets, seeds))
+        }
+
 
 def analysed(study: source.Source) -> Analysis:
     """Read one group of comparable cells at a time, so that a large study fits in memory."""
@@ -52,7 +80,11 @@ def analysed(study: source.Source) -> Analysis:
         margins = {index: of_means(study, index) for index in read}
         for index, columns in read.items():
             own = margins[index]
-            figures = {name: _estimate(columns.get(name), own.get(name, 0.0)) for name in names}
+            columns["regret"] = source.best(study, index) - columns[names[0]]
+            figures = {
+                name: _estimate(columns.get(name), own.get(name, 0.0))
+                for name in (*names, "regret", "profit")
+            }
             if "gap" in own and dominates(own["gap"], columns["gap"]):
                 limited[entries[index]["market"]] = None
             cells.append(_identity(entries, index) | {"runs": len(columns["run"]), **figures})
@@ -68,12 +100,6 @@ def analysed(study: source.Source) -> Analysis:
     )
 
 
-def label(cell: dict[str, Any]) -> str:
-    """A seller with its settings, such as `dual-descent (eta=0.1)`."""
-    settings = ", ".join(f"{key}={value}" for key, value in cell["params"].items())
-    return f"{cell['seller']} ({settings})" if settings else cell["seller"]
-
-
 def _identity(entries: list[dict[str, Any]], index: int) -> dict[str, Any]:
     keys = ("market", "seller", "params", "rounds")
     return {"cell": index} | {key: entries[index][key] for key in keys}
@@ -82,11 +108,13 @@ def _identity(entries: list[dict[str, Any]], index: int) -> dict[str, Any]:
 def _estimate(
     samples: Float[np.ndarray, " runs"] | None, margin: Margin
 ) -> dict[str, float | None]:
-    if samples is None:
-        return dict.fromkeys(("mean", "low", "high"))
-    return {
-        key: None if x is None else float(x) for key, x in vars(interval(samples, margin)).items()
-    }
+    return plain(None if samples is None else interval(samples, margin))
+
+
+def plain(found: Interval | None) -> dict[str, float | None]:
+    """`mean`, `low` and `high`, each a number or None."""
+    parts = dict.fromkeys(("mean", "low", "high")) if found is None else vars(found)
+    return {key: None if x is None else float(x) for key, x in parts.items()}
 
 
 def _differences(

@@ -1,15 +1,21 @@
 """A study's tables as text, CSV and LaTeX. In each of them, a name stays text."""
 
+import collections
 import csv
 import io
 import json
+import textwrap
 from typing import Any
 
-from jaxprice.core.terms import OBJECTIVES
 from jaxprice.evaluation.intervals import Interval
-from jaxprice.experiments.summary import Grid, Summary, amount, counted, sample_advice
-from jaxprice.report.statistics import SHARES, Analysis, label
+from jaxprice.experiments.summary import Grid, Summary, amount, counted, printable, sample_advice
+from jaxprice.report import verdicts
+from jaxprice.report.entrants import label
+from jaxprice.report.statistics import SHARES, Analysis, plain
 
+_LINE = 100  # Letters in a line of a terminal.
+_FITTED = {"gap": "size of gap", "overselling": "peak overselling"}
+_NO_PROFIT = " A study of welfare keeps no profit for prices with noise."
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -24,7 +30,59 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
-def grid(rows: list[dict[str, Any]], selling: bool, objective: str = "welfare") -> Grid:
+def records(analysis: Analysis) -> dict[str, list[dict[str, Any]]]:
+    """The rows of the CSV files and of the JSON."""
+    winners = [
+        vars(contest) | {"lead": plain(contest.lead), "lead_share": plain(contest.lead_share)}
+        for contest in analysis.contests
+    ]
+    exponents = [
+        {"market": market, "seller": name, "rounds": growth.rounds.tolist(), "figure": figure}
+        | {"exponent": plain(trend.exponent), "rough": trend.rough}
+        for (market, name), growth in analysis.growth.items()
+        for figure, trend in growth.trends.items()
+    ]
+    found = {"cells": analysis.cells, "differences": analysis.differences}
+    return found | {"winners": winners, "exponents": exponents}
+
+
+def grids(analysis: Analysis) -> dict[str, Grid]:
+    """The tables that have rows, by the name of their file."""
+    figures, selling = (analysis.objective, *SHARES), analysis.selling
+    found = {
+        "winners": _winners(analysis),
+        "exponents": _exponents(analysis),
+        "cells": _means(analysis.cells, selling, figures),
+        "regret": _means(analysis.cells, selling, ("regret", "profit")),
+        "differences": _means(analysis.differences, selling, figures),
+    }
+    return {name: grid for name, grid in found.items() if grid.rows()}
+
+
+def headings(analysis: Analysis) -> dict[str, tuple[str, str]]:
+    """The title of each table, and how to read it."""
+    unit = "over a whole sale" if analysis.selling else "per arriving buyer, under the last prices"
+    return {
+        "winners": ("Winners", f"The lead is a share of the optimal {analysis.objective}."),
+        "exponents": (
+            "Fitted exponents",
+            "Each mean goes as the number of buyers to this power. "
+            "A mean of 0 or less gives no exponent, and one that may be 0 gives a rough one.",
+        ),
+        "cells": ("Means over runs", "A row for each market, seller, budget and seed."),
+        "regret": (
+            "Regret and profit",
+            f"Regret is the optimum less the {analysis.objective}. Both are in money, {unit}."
+            + ("" if analysis.selling or analysis.objective == "profit" else _NO_PROFIT),
+        ),
+        "differences": (
+            "Paired differences",
+            "One seller less another, run by run on the same buyers.",
+        ),
+    }
+
+
+def _means(rows: list[dict[str, Any]], selling: bool, figures: tuple[str, ...]) -> Grid:
     """Cells, or paired differences."""
     columns = {"market": [row["market"] for row in rows], "seller": [label(row) for row in rows]}
     if any("against" in row for row in rows):
@@ -32,11 +90,36 @@ def grid(rows: list[dict[str, Any]], selling: bool, objective: str = "welfare") 
     names = len(columns)
     columns["horizon" if selling else "rounds"] = [f"{row['rounds']:,}" for row in rows]
     columns["runs"] = [f"{row['runs']:,}" for row in rows]
-    for name in (objective, *SHARES):
-        write = amount if name == objective else "{:z.2%}".format
+    for name in figures:
+        write = "{:z.2%}".format if name in SHARES else amount
         each = [Interval(**row[name]) for row in rows]
         columns[name] = ["n/a" if mean.mean is None else mean.show(write) for mean in each]
     return Grid(columns, names)
+
+
+def _winners(analysis: Analysis) -> Grid:
+    rows = analysis.contests
+    columns = {
+        "market": [row.market for row in rows],
+        "horizon" if analysis.selling else "rounds": [f"{row.rounds:,}" for row in rows],
+        "best": [row.best for row in rows],
+        "verdict": [verdicts.IN_BRIEF[row.verdict] for row in rows],
+        "runner-up": [row.runner_up or "none" for row in rows],
+        "lead": [verdicts.shown_share(row.lead_share) if row.lead_share else "n/a" for row in rows],
+    }
+    return Grid(columns, names=len(columns) - 1)
+
+
+def _exponents(analysis: Analysis) -> Grid:
+    columns: dict[str, list[str]] = collections.defaultdict(list)
+    for (market, name), growth in analysis.growth.items():
+        columns["market"].append(market)
+        columns["seller"].append(name)
+        for figure, trend in growth.trends.items():
+            fit = "n/a" if trend.exponent is None else trend.exponent.show("{:z.2f}".format)
+            columns[_FITTED.get(figure, figure)].append("rough: " * trend.rough + fit)
+        columns["buyers"].append(f"{growth.rounds[0]:,} to {growth.rounds[-1]:,}")
+    return Grid(dict(columns), names=2)
 
 
 def remarks(analysis: Analysis) -> list[str]:
@@ -69,24 +152,27 @@ def legend(analysis: Analysis) -> str:
 
 
 def summary(analysis: Analysis) -> Summary:
-    parts: list[Any] = [grid(analysis.cells, analysis.selling, analysis.objective)]
-    if analysis.differences:
-        parts += [
-            "Paired differences, on the same buyers:",
-            grid(analysis.differences, analysis.selling, analysis.objective),
-        ]
+    """The winners in sentences, and then the tables."""
+    opening = verdicts.opening(analysis.contests, analysis.objective)
+    parts: list[Any] = ["\n".join(printable(str(sentence)) for sentence in opening)]
+    for name, grid in grids(analysis).items():
+        if name != "winners" or len(analysis.contests) > verdicts.MOST_TOLD:
+            parts += [textwrap.fill("{}. {}".format(*headings(analysis)[name]), _LINE), grid]
     return Summary(*parts, legend(analysis), "\n".join(remarks(analysis)))
 
 
 def flat(row: dict[str, Any]) -> dict[str, Any]:
-    """A cell or a difference with one value to a column."""
+    """A record with one value to a column."""
     columns: dict[str, Any] = {}
     for key, value in row.items():
-        if key in (*OBJECTIVES, *SHARES):
-            columns |= {f"{key}_{part}": number for part, number in value.items()}
+        if key == "against":
+            columns[key] = label(value)
+        elif not isinstance(value, dict | list):
+            columns[key] = value
+        elif key in ("params", "oversold") or isinstance(value, list):
+            columns[key] = json.dumps(value, ensure_ascii=False)
         else:
-            text = label(value) if key == "against" else value
-            columns[key] = json.dumps(value, ensure_ascii=False) if key == "params" else text
+            columns |= {f"{key}_{part}": number for part, number in value.items()}
     return columns
 
 

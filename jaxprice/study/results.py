@@ -42,13 +42,20 @@ class Study:
         return {i: cell["error"] for i, cell in enumerate(self.manifest["cells"]) if cell["error"]}
 
     def summary(self) -> Summary:
-        """Each cell's means with 95% intervals, then the paired differences between sellers."""
+        """Who won, then fitted exponents, means and paired differences, with 95% intervals."""
         return tables.summary(statistics.analysed(self))
 
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
-        """Write CSV and LaTeX tables, plots and one HTML page, and return the page's path.
+        """Write one self-contained HTML page: who won, then the figures, then the tables.
 
-        They go to `out`, by default the folder `report` inside a stored study.
+        Beside it go the figures as PDF, SVG and PNG, and the tables as CSV and LaTeX. An
+        unfinished study reports the runs that it has.
+
+        Args:
+            out: The folder for the files. By default `report`, inside a stored study.
+
+        Returns:
+            The path of `report.html`.
         """
         from jaxprice.report.page import write_report
 

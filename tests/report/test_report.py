@@ -45,12 +45,17 @@ def test_the_report_matches_scipy_and_keeps_names_as_text(study_file, tmp_path, 
             [row["welfare"]["low"], row["welfare"]["high"]], test.confidence_interval()
         )
 
+    assert [row["rounds"] for row in found["winners"]] == [300, 900]
+    assert len(found["exponents"]) == 4
+
     report = tmp_path / "out" / "report"
     page = (report / "report.html").read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="(.*?)"', page))
-    assert page.count("<img") == (2 if key == "horizon" else 1)
+    inside = {f"#{name}" for name in re.findall(r' id="(.*?)"', page)}
+    for source in re.findall(r'(?:src|href)="(.*?)"', page):
+        assert source.startswith("data:") or source in inside
+    assert page.count("<figure") == 2
     with (report / "cells.csv").open(newline="") as file:
         assert next(csv.DictReader(file))["market"] == f"'{NAME}"
     assert (

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxprice as jp
-from jaxprice.report import page, source
+from jaxprice.report import source
+from jaxprice.report.figures import figures as figures_of
 from jaxprice.report.statistics import analysed
 
 MARKET = """
@@ -58,7 +59,7 @@ def test_the_bands_of_a_plot_end_as_wide_as_the_intervals_of_the_table(tmp_path,
     cells = [cell for cell in analysis.cells if cell["seller"] == "at-cost"]
     table = cells[-1]["gap"]
     unit = source.best(analysis.study, cells[-1]["cell"]) if analysis.selling else 1
-    figures = dict(page._figures(analysis, {"at-cost": [cell["cell"] for cell in cells]}))
+    figures = dict(figures_of(analysis, cells[0]["market"], {"at-cost": [cells[-1]["cell"]]}))
     assert len(figures) == len(cells)
     for figure in figures.values():
         rounds, edges = figure.axes[0].collections[0].get_paths()[0].vertices.T
