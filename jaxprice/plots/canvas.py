@@ -103,6 +103,11 @@ class Canvas:
         return self.figure
 
 
+def once(panel: Axes, label: str) -> str | None:
+    """A label unless the panel has it, so that the user's own `legend()` lists it once too."""
+    return None if label in panel.get_legend_handles_labels()[1] else label
+
+
 def entries(panels: list[Axes]) -> dict[str, Any]:
     """What a legend lists, by name: our series, and then whatever else has a label."""
     found: dict[str, Any] = {}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxprice.evaluation.intervals import Interval, Margin, interval
 from jaxprice.plots import scales
-from jaxprice.plots.canvas import Canvas
+from jaxprice.plots.canvas import Canvas, once
 from jaxprice.plots.styles import add_series
 
 Samples: TypeAlias = Float[np.ndarray, "points runs"]
@@ -49,9 +49,13 @@ def convergence(
             panel.text(0.5, 0.5, reason, ha="center", transform=panel.transAxes)
             panel.update_datalim([(1, 0), (last, 1)])
         if level is not None:
-            panel.axhline(abs(level), color="0.5", ls=(0, (9, 3)), lw=0.9, label="prices at cost")
+            panel.axhline(
+                abs(level), color="0.5", ls=(0, (9, 3)), lw=0.9, label=once(panel, "prices at cost")
+            )
         for season in range(1, seasons if seasons <= _MOST_SEASONS else 0):
-            panel.axvline(season * last / seasons, color="0.6", ls=":", lw=1, label="new season")
+            panel.axvline(
+                season * last / seasons, color="0.6", ls=":", lw=1, label=once(panel, "new season")
+            )
         canvas.describe(panel, title, across, unit)
         scales.log_x(panel)
         scales.shares(panel)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxprice.plots import scales
-from jaxprice.plots.canvas import Canvas
+from jaxprice.plots.canvas import Canvas, once
 from jaxprice.plots.styles import add_series, series_on
 from jaxprice.plots.text import as_text, fitted
 
@@ -16,7 +16,7 @@ _MOST_ROWS = 14  # The names of more goods would overlap.
 _NAME_LETTERS = 16
 _OPTIMAL: dict[str, Any] = {"marker": "|", "ms": 12, "mew": 1.4, "color": "black", "ls": "none"}
 _REMARK: dict[str, Any] = {"ha": "right", "va": "center", "fontsize": "small", "color": "0.35"}
-_COST: dict[str, Any] = {"marker": "x", "ms": 4.5, "color": "0.45", "ls": "none", "label": "cost"}
+_COST: dict[str, Any] = {"marker": "x", "ms": 4.5, "color": "0.45", "ls": "none"}
 
 
 def learned_prices(
@@ -37,9 +37,9 @@ def learned_prices(
     dots: dict[str, Any] = {"linestyle": "none", "markevery": None, "zorder": 3}
     title, unit = "Learned prices", "price (money per unit)"
     if len(goods) > _MOST_ROWS:
-        panel.plot(optimal, cost, **_COST)
+        panel.plot(optimal, cost, label=once(panel, "cost"), **_COST)
         span = np.sort(optimal[np.isfinite(optimal)])
-        panel.plot(span, span, color="black", lw=0.8, label="optimal price")
+        panel.plot(span, span, color="black", lw=0.8, label=once(panel, "optimal price"))
         add_series(panel, optimal, learned, *series, **dots, markersize=3).formula = canvas.formulas
         if absent := np.isnan(learned + optimal).sum():
             panel.plot([], [], ls="none", label=f"{absent:,} not offered")
@@ -47,8 +47,8 @@ def learned_prices(
         scales.linear(panel.yaxis)
     else:
         rows, first = np.arange(len(goods)), not series_on(panel)
-        panel.plot(optimal, rows, label="optimal price", **_OPTIMAL)
-        panel.plot(cost, rows, **_COST)
+        panel.plot(optimal, rows, label=once(panel, "optimal price"), **_OPTIMAL)
+        panel.plot(cost, rows, label=once(panel, "cost"), **_COST)
         add_series(panel, learned, rows, *series, **dots).formula = canvas.formulas
         for row in rows[np.isnan(learned) & first]:
             panel.text(0.98, row, "not offered", transform=panel.get_yaxis_transform(), **_REMARK)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from jaxprice.plots import scales
-from jaxprice.plots.canvas import Canvas
+from jaxprice.plots.canvas import Canvas, once
 from jaxprice.plots.styles import add_series, style
 from jaxprice.plots.text import as_text, fitted
 
@@ -42,7 +42,9 @@ def shares_by_price(
     for index, (panel, (good, bins)) in enumerate(zip(canvas.panels, goods.items(), strict=True)):
         if panel is None:
             continue
-        _observed(panel, bins, color="0.2", marker="o", label="observed, with 95% intervals")
+        _observed(
+            panel, bins, color="0.2", marker="o", label=once(panel, "observed, with 95% intervals")
+        )
         marker = style(place)["marker"] if place else "."
         add_series(panel, *bins[[0, 3]], place, name, marker=marker).formula = label is not None
         canvas.describe(panel, "", _AXES[0], "" if canvas.ours and index % _COLUMNS else _AXES[1])

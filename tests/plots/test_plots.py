@@ -49,6 +49,8 @@ def test_two_results_on_one_axes_of_a_subfigure_are_told_apart(kind):
     assert legend.count("first") == legend.count("second") == len(lines) // 2
     assert (figure.axes, ax.get_xlabel(), ax.get_title("left")) == ([ax], "mine", "")
     assert ax.get_ylabel()
+    labels = ax.get_legend_handles_labels()[1]
+    assert len(labels) == len(set(labels))
     assert dict.copy(mpl.rcParams) == settings
 
 
