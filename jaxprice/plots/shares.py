@@ -46,7 +46,7 @@ def shares_by_price(
             panel, bins, color="0.2", marker="o", label=once(panel, "observed, with 95% intervals")
         )
         marker = style(place)["marker"] if place else "."
-        add_series(panel, *bins[[0, 3]], place, name, marker=marker).formula = label is not None
+        add_series(panel, bins[0], bins[3], place, name, marker=marker).formula = label is not None
         canvas.describe(panel, "", _AXES[0], "" if canvas.ours and index % _COLUMNS else _AXES[1])
         if not panel.get_title():
             title = panel.set_title(" ", loc="left", fontsize="medium")
@@ -61,7 +61,7 @@ def _together(canvas: Canvas, goods: Mapping[str, Bins], label: str | None) -> F
     for good, bins in goods.items():
         place, name = canvas.next_series(good if label is None else f"{label}: {good}")
         # The line's marker shows in the legend alone, where it names the observed points too.
-        line = add_series(panel, *bins[[0, 3]], place, name, markevery=[])
+        line = add_series(panel, bins[0], bins[3], place, name, markevery=[])
         line.formula = label is not None and "$" not in good
         _observed(
             panel, bins, **{k: style(place)[k] for k in ("color", "marker", "markerfacecolor")}

@@ -10,6 +10,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
 from jaxprice.plots.canvas import entries
 from jaxprice.plots.figure import rendered
@@ -86,7 +87,7 @@ def _boxes(figure: Figure) -> list[str]:
 
 def _sample(line: Any) -> dict[str, Any]:
     marker = MarkerStyle(line.get_marker())
-    outline = marker.get_transform().frozen().scale(line.get_ms(), -line.get_ms())
+    outline = marker.get_transform() + Affine2D().scale(line.get_ms(), -line.get_ms())
     segments = marker.get_path().iter_segments(outline) if marker else ()
     pattern = dashes(line.place) if isinstance(line, Series) else _DOTTED
     return {

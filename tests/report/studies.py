@@ -72,4 +72,4 @@ def awkward():
     ]
     cells += [cell("broken", [], market=market, error="e" * 300), cell("slow", [], market=market)]
     resources = {"names": ["oven"], "uses": [[1.0]], "supply": [0.5]}
-    return study(*cells, resources=resources)
+    return study(*cells, resources=resources, seasons=3)
