@@ -132,7 +132,9 @@ def remarks(analysis: Analysis) -> list[str]:
         lines.append(f"Unfinished: {counted(analysis.unfinished, 'cell')}. Run the study again.")
     for name, market in analysis.study.manifest["markets"].items():
         if "seasons" in market and not analysis.selling:
-            lines.append(f"The demand of {name} has seasons. Figures are for the last one.")
+            lines.append(
+                f"The demand of {name} has seasons. The winners and tables are for the last one."
+            )
         if not market.get("proven", True):
             lines.append(f"The optimum of {name} is only the best found, so a gap may be negative.")
         if sample := market.get("sample"):
