@@ -114,7 +114,7 @@ def test_a_study_file_is_a_sweep(study_file, tmp_path):
     assert_same(swept, jp.run_study(study_file(), tmp_path / "out"))
     with pytest.raises(jp.InputError, match="Name a folder"):
         swept.report()
-    assert swept.report(tmp_path / "report").read_text().count("<figure") == 1
+    assert swept.report(tmp_path / "report").read_text().count("<figure") == 2
 
 
 def test_a_changed_seller_is_refused_by_a_stored_sweep(tmp_path):
