@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+# Each process gets one core, since idle threads spin. Bytecode spares every subprocess its parsing.
+PYTEST = PJRT_NPROC=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 # pytest exits with 5 when no test has the mark, as may happen with a few files in TESTS.
 OR_NONE = $(if $(TESTS),|| [ $$? = 5 ])
 
@@ -11,7 +13,8 @@ demo: $(VENV)/.with-nothing
 	$(BIN)/jaxprice demo
 
 test: $(VENV)/.with-test
-	JAXPRICE_QUICK_COMPILE=1 $(PYTEST) -m "not optimized" $(TESTS) $(OR_NONE)
+	JAXPRICE_OPTIMIZE=none $(PYTEST) -m "not long and not optimized" $(TESTS) $(OR_NONE)
+	JAXPRICE_OPTIMIZE=light $(PYTEST) -m long $(TESTS) $(OR_NONE)
 	$(PYTEST) -m optimized $(TESTS) $(OR_NONE)
 
 lint: $(VENV)/.with-lint

@@ -12,7 +12,7 @@ from jaxprice.sellers.owel.paper_steps import Steady
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import Textbook, random_market, watch
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 SEEDS = range(3)
 

@@ -4,7 +4,7 @@ import nbclient
 import nbformat
 import pytest
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 

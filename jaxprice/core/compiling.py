@@ -36,6 +36,11 @@ def jit(
     return jax.jit(function, compiler_options=options, **settings)
 
 
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a long helper of compiled code: it is traced once for each shape, and XLA inlines it."""
+    return jax.jit(function)
+
+
 def stored(array: jax.Array) -> jax.Array:
     """The same array. On a CPU a large one gets a loop of its own, and fuses with no reader."""
     return array if array.size < _WORTH_A_LOOP else stored_in_batch(array)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
 from jaxprice.core import checks, fastmath
+from jaxprice.core.compiling import traced_once
 from jaxprice.core.errors import InputError
 
 Words: TypeAlias = tuple[UInt32[Array, "*batch"], UInt32[Array, "*batch"]]
@@ -77,6 +78,7 @@ def seller_key(keys: UInt32[Array, "streams 2"], run: UInt32[Array, ""]) -> PRNG
     return as_key(words(keys[Stream.SELLER], run, jnp.uint32(0)))
 
 
+@traced_once
 def words(
     key: UInt32[Array, "2"], run: UInt32[Array, "*#batch"], round_: UInt32[Array, "*#batch"]
 ) -> Words:

@@ -7,7 +7,7 @@ from scipy.special import softmax
 import jaxprice as jp
 from tests.helpers import Textbook, watch, within_sampling_error
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 SAMPLE = 2**16
 

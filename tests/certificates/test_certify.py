@@ -46,6 +46,7 @@ def test_the_loss_bound_covers_a_loss_that_it_meets_exactly(guarded):
     assert np.median(found.loss_bound) < 2 * 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("market", "seller"),
     [

@@ -10,7 +10,7 @@ from jaxprice.fitting import search
 from tests.fitting.logs import GOODS, MEAN, WEIGHTS, by_household, generated
 from tests.helpers import SHARED
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(("classes", "visits"), [(1, 1), (2, 1), (2, 6)])

@@ -5,7 +5,7 @@ import pytest
 
 import jaxprice as jp
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 RANDOM = np.random.default_rng(3)
 BUYERS = {

@@ -6,7 +6,7 @@ import jaxprice as jp
 from tests.divisible import KINDS, random_divisible
 from tests.helpers import random_market
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 RANDOM = np.random.default_rng(0)
 TABLE = RANDOM.uniform(size=(300, 8))

@@ -7,7 +7,7 @@ import jaxprice as jp
 from tests.divisible import random_divisible
 from tests.helpers import random_market, reference_draws
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 KIND = {"lambda_": 1.0, "beta": 1.0, "sigma": 1.0, "radius": 1.0}
 PAIR = jp.Market(jp.Quadratic([[1.0, 1.0], [0.8, 0.9]], 1.0), cost=0.1, supply=0.4)

@@ -14,7 +14,7 @@ import jaxprice as jp
 from jaxprice.study import cluster
 from jaxprice.study.store import CellStore
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 SCHEDULER = """
 import asyncio, distributed

@@ -15,7 +15,7 @@ from jaxprice.study import run, work
 from jaxprice.study.fingerprints import fingerprint
 from jaxprice.study.manifest import claimed
 
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 MODULE = """
 import os, pathlib, signal, jax, jax.numpy as jnp, jaxprice as jp
