@@ -1,4 +1,1 @@
-"""Measurements behind the figures in docs/.
-
-`python -m benchmarks` runs all those of speed, and `python -m benchmarks.<name>` any one.
-"""
+"""The measurements behind docs/benchmarks.md and docs/results.md. See `python -m benchmarks -h`."""

@@ -1,59 +1,80 @@
-"""Mean |gap| and excess over 8 untuned runs, on market files or examples named as arguments."""
+"""The gap and the excess of the prices that untuned sellers learn for welfare.
+
+Arguments name market files or examples, in place of the generated markets.
+"""
 
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 import jaxprice as jp
-from benchmarks.harness import print_table
-from jaxprice.buyers.examples import EXAMPLES
-from jaxprice.files.markets import open_market
+from benchmarks.harness import percent, print_table
+from benchmarks.markets import FEATURES, named
+
+RUNS, BUDGETS = 16, (10**4, 10**6)
+STEADY = [name for name in FEATURES if "airline" not in name]  # The airlines have seasons.
+# Factors on all money, and on the ceiling alone.
+RESTATEMENTS = {
+    "none": (1, 1),
+    "all money times 0.0001": (1e-4, 1),
+    "all money times 1,000,000": (1e6, 1),
+    "`max_value` 100 times too high": (1, 100),
+}
+TARGET, TARGET_BUDGET = 0.8, 10**5  # For `induce`: a share of the optimal demand, and the buyers.
 
 
-def miss(market: jp.Market, seller: jp.Seller, rounds: int) -> tuple[float, float]:
-    result = jp.simulate(market, seller, rounds=rounds, runs=8, record=1, progress=False)
-    return np.abs(result.gap).mean(), result.excess.mean()
+def misses(market: jp.Market, seller: jp.Seller, rounds: int) -> np.ndarray:
+    """Each run's absolute gap, and its excess."""
+    result = jp.simulate(market, seller, rounds=rounds, runs=RUNS, record=1, progress=False)
+    return np.array([np.abs(result.gap), result.excess])
 
 
-def shown(figures: tuple[float, float]) -> str:
-    return "{:.2%} / {:.2%}".format(*figures)
+def owel(market: jp.Market) -> jp.OWel:
+    """The paper's Gumbel noise needs every value to be 0 or more."""
+    if market.terms.unit_demand and not np.all(market.buyers.values >= 0):
+        return jp.OWel(noise="markup")
+    return jp.OWel()
+
+
+def learning(markets: dict[str, jp.Market]) -> Iterator[list[str]]:
+    for name, market in markets.items():
+        for rounds in BUDGETS:
+            found = [misses(market, seller, rounds) for seller in (jp.DualDescent(), owel(market))]
+            yield [name, f"{rounds:,}", *map(percent, np.vstack(found))]
 
 
 def restated(market: jp.Market, money: float, ceiling: float) -> jp.Market:
     """The market in another currency, or with a ceiling that is too high."""
-    buyers = jp.UnitDemand(money * market.buyers.values, market.buyers.weights)
-    max_value = money * ceiling * float(market.terms.max_value)
-    return jp.Market(buyers, cost=money * market.cost, supply=market.supply, max_value=max_value)
-
-
-def unit_demand_row(name: str, market: jp.Market) -> list[str]:
-    twins = [restated(market, *change) for change in ((1e-4, 1), (1e6, 1), (1, 100))]
-    worst = np.max([miss(twin, jp.DualDescent(), 10**6) for twin in twins], axis=0)
-    noise = "gumbel" if np.all(market.buyers.values >= 0) else "markup"
-    figures = (
-        miss(market, jp.DualDescent(), 10**6),
-        worst,
-        miss(market, jp.OWel(noise=noise), 4 * 10**6),
+    return jp.Market(
+        jp.UnitDemand(money * market.buyers.values, market.buyers.weights),
+        cost=money * market.cost,
+        supply=market.supply if np.isfinite(market.supply).all() else None,
+        resources=market.resources,
+        max_value=money * ceiling * float(market.terms.max_value),
     )
-    return [name, "{} x {}".format(*market.buyers.values.shape), *map(shown, figures)]
 
 
-def divisible_row(name: str, market: jp.Market) -> list[str]:
-    induced = jp.induce(
-        market, 0.8 * jp.optimum(market).demand, rounds=10**5, runs=8, progress=False
-    )
-    figures = miss(market, jp.DualDescent(), 10**5), miss(market, jp.OWel(), 10**6)
-    return [name, *map(shown, figures), f"{induced.distance.max():.4f}"]
+def restating(markets: list[jp.Market]) -> Iterator[list[str]]:
+    for change, factors in RESTATEMENTS.items():
+        twins = [restated(market, *factors) for market in markets]
+        means = [misses(twin, jp.DualDescent(), BUDGETS[-1]).mean(1) for twin in twins]
+        yield [change, *map("{:.2%}".format, np.max(means, axis=0))]
+
+
+def inducing(markets: dict[str, jp.Market]) -> Iterator[list[str]]:
+    for name, market in markets.items():
+        target = TARGET * jp.optimum(market).demand
+        found = jp.induce(market, target, rounds=TARGET_BUDGET, runs=RUNS, progress=False)
+        shares = found.distance / np.linalg.norm(target)
+        yield [name, percent(shares), f"{shares.max():.2%}"]
 
 
 if __name__ == "__main__":
-    markets = {Path(name).stem: open_market(name) for name in sys.argv[1:] or EXAMPLES}
-    print_table(
-        ["market", "types x goods", "DualDescent, 1e6", "worst restated", "OWel, 4e6"],
-        (unit_demand_row(*item) for item in markets.items() if item[1].terms.unit_demand),
-    )
-    print_table(
-        ["market", "DualDescent, 1e5", "OWel, 1e6", "induce, 1e5: worst distance"],
-        (divisible_row(*item) for item in markets.items() if not item[1].terms.unit_demand),
-    )
+    markets = named(sys.argv[1:] or STEADY)
+    columns = [f"{who}, {what}" for who in ("DualDescent", "OWel") for what in ("gap", "excess")]
+    print_table(["market", "buyers", *columns], learning(markets))
+    if tables := [market for market in markets.values() if market.terms.unit_demand]:
+        print_table(["change", "worst market's gap", "worst market's excess"], restating(tables))
+    if divisible := {name: x for name, x in markets.items() if not x.terms.unit_demand}:
+        print_table(["market", "mean miss", "worst miss"], inducing(divisible))

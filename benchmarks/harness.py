@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import platform
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -86,6 +87,19 @@ def machine() -> str:
         f"Python {platform.python_version()}, JAX {importlib.metadata.version('jax')} "
         f"on {isolated(_device)}"
     )
+
+
+def with_error(samples: Iterable[float], form: str, unit: str = "") -> str:
+    """The mean of independent runs, and its standard error."""
+    values = list(map(float, samples))
+    mean = f"{statistics.fmean(values):{form}}{unit}"
+    if len(values) < 2:
+        return mean
+    return f"{mean} ± {statistics.stdev(values) / len(values) ** 0.5:{form.lstrip('+')}}"
+
+
+def percent(shares: Iterable[float], digits: int = 2) -> str:
+    return with_error((100 * share for share in shares), f"z.{digits}f", "%")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

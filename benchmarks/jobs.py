@@ -40,8 +40,8 @@ def in_turns(*calls: Callable[[], Any], repeats: int = REPEATS, warm: bool = Tru
     return np.reshape(seconds, (-1, len(calls)))[int(warm) :].min(0).tolist()
 
 
-def compared(job: str, ours: float, base: float, unit: str, target: Any) -> list[Any]:
-    return [job, f"{ours:.1f} {unit}", f"{base:.1f} {unit}", f"{ours / base:.2f}", target]
+def compared(job: str, ours: float, other: str, base: float, unit: str) -> list[Any]:
+    return [job, f"{ours:.1f} {unit}", other, f"{base:.1f} {unit}", f"{ours / base:.2f}"]
 
 
 def round_rows(goods: int) -> list[list[Any]]:
@@ -55,8 +55,8 @@ def round_rows(goods: int) -> list[list[Any]]:
     seconds = in_turns(learn, sell, functools.partial(jp.evaluate, market, learn().policy))
     learning, selling, scoring = np.divide(seconds, [rounds, rounds, TYPES]) / RUNS * 1e9
     return [
-        compared(f"a round of `sell` / of learning, d = {goods}", selling, learning, "ns", 1.5),
-        compared(f"evaluating a type / a learning round, d = {goods}", scoring, learning, "ns", 2),
+        compared(f"{job}, {goods} goods", ours, "a round of `simulate`", learning, "ns")
+        for job, ours in [("a round of `sell`", selling), ("`evaluate` for one type", scoring)]
     ]
 
 
@@ -73,9 +73,9 @@ def demo_row(other: Path | None) -> list[Any]:
         ours = functools.partial(command, HERE, folder, "demo")
         if other is None:
             first, again = in_turns(ours, ours, repeats=1, warm=False)
-            return compared("the demo, second start / first", again, first, "s", "")
-        times = in_turns(ours, functools.partial(command, other, folder, "demo"), repeats=2)
-    return compared("the demo's second start / the other checkout's", *times, "s", 0.5)
+            return compared("the demo, run again", again, "its first run", first, "s")
+        again, theirs = in_turns(ours, functools.partial(command, other, folder, "demo"), repeats=2)
+    return compared("the demo, run again", again, "the other checkout's", theirs, "s")
 
 
 def study_row() -> list[Any]:
@@ -87,8 +87,8 @@ def study_row() -> list[Any]:
             Path(folder, "study.toml").write_text(STUDY)
             command(HERE, folder, "study", "study.toml", "--out", "out", *flags)
 
-    times = in_turns(lambda: study("--workers", "2"), study, repeats=2, warm=False)
-    return compared("`study --workers 2` / no workers", *times, "s", 1.3)
+    shared, alone = in_turns(lambda: study("--workers", "2"), study, repeats=1, warm=False)
+    return compared("a study with `--workers 2`", shared, "the same in one process", alone, "s")
 
 
 def rows(other: Path | None) -> Iterator[list[Any]]:
@@ -105,4 +105,4 @@ if __name__ == "__main__":
     if checkout is not None and not (checkout / "jaxprice").is_dir():
         parser.error(f"{checkout} has no folder jaxprice. Give the root of a checkout.")
     print(machine())
-    print_table(["job / beside", "job", "beside", "ratio", "target, at most"], rows(checkout))
+    print_table(["job", "time", "compared with", "its time", "ratio"], rows(checkout))

@@ -3,24 +3,29 @@
 With no regularization, their gradient is the supply less the purchases, so all three see the same
 things. Each serves cohorts of 32, and must also bring the mean |gap| under 2%. The peers get values
 divided by the ceiling, and the best of three learning rates. Every good is scarce, as they require.
+Name `buyers` or `speed` to print only that table.
 """
 
+import functools
+import itertools
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 import jaxprice as jp
-from benchmarks.harness import machine, print_table
+from benchmarks.harness import isolated, machine, percent, print_table
 from benchmarks.throughput import values
 
-GOODS, COHORT = 8, 32
+GOODS, COHORT, RUNS = 8, 32, 16
 BUDGETS = [10_240 * 2**doublings for doublings in range(7)]
 MARKET = jp.Market(jp.UnitDemand(values(GOODS)), cost=10, supply=0.5 / GOODS)
 CEILING = float(MARKET.terms.max_value)
 GAINS = np.pad(MARKET.buyers.values - MARKET.cost, ((0, 0), (0, 1))) / CEILING
 SHARES = np.append(MARKET.supply, 1 - MARKET.supply.sum())
 Work = Callable[[], jp.Policy]
+Maker = Callable[[float, int, int], Work]
 
 
 def from_potentials(potentials: np.ndarray) -> jp.Policy:
@@ -81,37 +86,61 @@ def with_ott(rate: float, buyers: int, runs: int) -> Work:
     return lambda: from_potentials(np.asarray(compiled(keys), np.float64))
 
 
-def good_enough(policy: jp.Policy) -> bool:
-    found = jp.evaluate(MARKET, policy)
-    gap = 1 - found.welfare / jp.optimum(MARKET).welfare
-    return found.excess.mean() <= 0.01 and np.abs(gap).mean() <= 0.02
+SOLVERS: dict[str, tuple[Maker, list[float]]] = {
+    "jaxprice": (with_jaxprice, [0.0]),
+    "POT": (with_pot, [0.5, 2.0, 8.0]),
+    "OTT-JAX": (with_ott, [0.1, 0.4, 1.6]),
+}
 
 
-def seconds(work: Work, compiles: bool) -> str:
-    times = []
-    for _ in range(1 + compiles):
+@functools.cache
+def first_success(name: str) -> tuple[int, float, np.ndarray, np.ndarray] | None:
+    """The fewest buyers that suffice, the rate at which they do, and each run's gap and excess."""
+    make, rates = SOLVERS[name]
+    for buyers, rate in itertools.product(BUDGETS, rates):
+        found = jp.evaluate(MARKET, make(rate, buyers, RUNS)())
+        gap = np.abs(1 - found.welfare / jp.optimum(MARKET).welfare)
+        if found.excess.mean() <= 0.01 and gap.mean() <= 0.02:
+            return buyers, rate, gap, found.excess
+    return None
+
+
+def buyers_row(name: str) -> list[str]:
+    if (found := first_success(name)) is None:
+        return [name, "n/a", f"over {BUDGETS[-1]:,}", "n/a", "n/a"]
+    buyers, rate, gap, excess = found
+    return [name, f"{rate:g}" if rate else "untuned", f"{buyers:,}", percent(gap), percent(excess)]
+
+
+def seconds(name: str, rate: float, buyers: int, runs: int) -> list[float]:
+    """The first call, and a second one. POT compiles nothing, so one call serves for both."""
+    work, times = SOLVERS[name][0](rate, buyers, runs), []
+    for _ in range(1 if name == "POT" else 2):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return f"{times[-1]:.2g}" + (f" (first call {times[0]:.2g})" if compiles else "")
+    return [times[0], times[-1]]
 
 
-def rows() -> Iterator[list[str]]:
-    for name, make, rates in (
-        ("jaxprice", with_jaxprice, [0.0]),
-        ("POT", with_pot, [0.5, 2.0, 8.0]),
-        ("OTT-JAX", with_ott, [0.1, 0.4, 1.6]),
-    ):
-        tries = ((buyers, rate) for buyers in BUDGETS for rate in rates)
-        found = next((pair for pair in tries if good_enough(make(pair[1], pair[0], 16)())), None)
-        if found is None:
-            yield [name, f"over {BUDGETS[-1]:,}", "n/a", "n/a"]
-            continue
-        buyers, rate = found
-        times = [seconds(make(rate, buyers, runs), make is not with_pot) for runs in (1, 256)]
-        yield [name, f"{buyers:,}", *times]
+def speed_row(name: str) -> list[str]:
+    if (found := first_success(name)) is None:
+        return [name, *["n/a"] * 4]
+    buyers, rate, *_ = found
+    times = [x for runs in (1, 256) for x in isolated(seconds, name, rate, buyers, runs)]
+    return [name, *(f"{x:.3f}" for x in times)]
+
+
+def print_buyers() -> None:
+    print_table(["solver", "learning rate", "buyers", "gap", "excess"], map(buyers_row, SOLVERS))
+
+
+def print_speed() -> None:
+    print(machine())
+    calls = itertools.product(("1 run", "256 runs"), ("first call", "later call"))
+    header = ["solver", *(f"{runs}, {call} (s)" for runs, call in calls)]
+    print_table(header, map(speed_row, SOLVERS))
 
 
 if __name__ == "__main__":
-    print(machine())
-    print_table(["solver", "buyers", "seconds, 1 run", "seconds, 256 runs"], rows())
+    for part in sys.argv[1:] or ["buyers", "speed"]:
+        {"buyers": print_buyers, "speed": print_speed}[part]()

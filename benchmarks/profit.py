@@ -1,10 +1,12 @@
 """The generated markets of profit.toml, and its results as shares of one bound for each market.
 
-jaxprice study benchmarks/profit.toml --out results && python -m benchmarks.profit results
+It runs that study. An argument names the folder of one that has been run already.
 """
 
 import functools
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -49,7 +51,8 @@ smooth_informed, segments_informed = (functools.partial(informed, x) for x in (s
 
 def print_results(folder: str) -> None:
     """The bound is the optimum at free prices. Of a tuned seller's grid, the best cell is shown."""
-    from benchmarks.harness import print_table
+    # A study loads this file by its path, where the package may not be importable.
+    from benchmarks.harness import percent, print_table
 
     study = jp.load_study(folder)
     optima = {name: market["optimum"] for name, market in study.manifest["markets"].items()}
@@ -57,7 +60,7 @@ def print_results(folder: str) -> None:
     runs["buyers"] = runs.market.str.split("_").str[0]
     runs["share"] = runs.profit / runs.rounds / runs.buyers.map(optima)
     cells = runs.groupby(["market", "seller", "buyers", "rounds", "cell"], sort=False).share
-    best = cells.mean().groupby(level=[0, 1, 2, 3], sort=False).max()
+    best = cells.mean().groupby(level=[0, 1, 2, 3], sort=False).idxmax()
     columns = list(dict.fromkeys(zip(runs.buyers, runs.rounds, strict=True)))
 
     def rows():
@@ -68,13 +71,16 @@ def print_results(folder: str) -> None:
                 shares = (optima[market] / optima[buyers] for market, (buyers, _) in pairs)
                 yield prices, "the menu's own optimum", *map("{:.1%}".format, shares)
             for seller in runs.seller[runs.market == markets[0]].unique():
-                shares = (best[market, seller, *column] for market, column in pairs)
-                yield prices if menu else "free", seller, *map("{:.1%}".format, shares)
+                shares = (cells.get_group(best[x, seller, *column]) for x, column in pairs)
+                yield prices if menu else "free", seller, *(percent(x, 1) for x in shares)
 
     print_table(["prices", "seller", *(f"{name}, T = {T:,}" for name, T in columns)], rows())
-    shown = cells.mean().groupby(level=[0, 1, 2, 3]).idxmax()
-    print(f"\nThe largest standard error is {cells.sem()[list(shown)].max():.1%}.")
 
 
 if __name__ == "__main__":
-    print_results(sys.argv[1])
+    if sys.argv[1:]:
+        print_results(sys.argv[1])
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            jp.run_study(Path(__file__).with_suffix(".toml"), folder)
+            print_results(folder)

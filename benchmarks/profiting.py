@@ -5,13 +5,12 @@ Arguments name market files or tables of values. By default the markets are gene
 
 import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import jaxprice as jp
-from benchmarks.harness import print_table
-from jaxprice.files.markets import open_market
+from benchmarks.harness import percent, print_table
+from benchmarks.markets import named
 
 
 def generated(seed: int) -> Iterator[tuple[str, jp.Market]]:
@@ -25,7 +24,9 @@ def generated(seed: int) -> Iterator[tuple[str, jp.Market]]:
     classes = jp.Logit(means * random.lognormal(0, 0.3, means.shape), scale=2)
     yield "20 logit classes", jp.Market(jp.UnitDemand(classes), cost=0)
     values = random.lognormal(3, 0.5, (200, 1)) * random.lognormal(0, 0.3, (200, 6))
-    yield "table of round values", jp.Market(jp.UnitDemand(5 * np.round(values / 5)), cost=2)
+    table = jp.UnitDemand(5 * np.round(values / 5))
+    yield "200 types, round values", jp.Market(table, cost=2)
+    yield "the same, scarce goods", jp.Market(table, cost=2, supply=0.04)
 
 
 def row(name: str, market: jp.Market, given: argparse.Namespace) -> list[str]:
@@ -33,10 +34,10 @@ def row(name: str, market: jp.Market, given: argparse.Namespace) -> list[str]:
     best = jp.optimum(market, objective="profit")
     learned = jp.evaluate(market, jp.simulate(market, seller, rounds=given.rounds, **shared).policy)
     gaps = 1 - learned.profit / best.profit
-    cells = [name, f"{gaps.mean():.2%}", f"{gaps.max():.2%}", f"{learned.excess.max():.2%}"]
+    cells = [name, percent(gaps), f"{gaps.max():.2%}", f"{learned.excess.max():.2%}"]
     for horizon in given.horizons:
         profit = jp.sell(market, seller, horizon=horizon, **shared).profit
-        cells.append(f"{profit.mean() / horizon / best.profit:.1%}")
+        cells.append(percent(profit / horizon / best.profit, 1))
     return cells
 
 
@@ -46,12 +47,12 @@ if __name__ == "__main__":
     parser.add_argument("--cost", type=float, help="for tables, which give none")
     parser.add_argument("--rounds", type=int, default=10**6)
     parser.add_argument("--horizons", type=int, nargs="*", default=[10**4, 10**5])
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=16)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    named = [(Path(name).stem, open_market(name, cost=given.cost)) for name in given.markets]
+    markets = named(given.markets, cost=given.cost).items() or generated(given.seed)
     print_table(
         ["market", "mean gap", "worst gap", "worst excess"]
-        + [f"earned at T = {horizon:,}" for horizon in given.horizons],
-        (row(name, market, given) for name, market in named or generated(given.seed)),
+        + [f"share at T = {horizon:,}" for horizon in given.horizons],
+        (row(name, market, given) for name, market in markets),
     )

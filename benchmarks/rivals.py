@@ -13,7 +13,7 @@ import time
 import numpy as np
 from scipy.optimize import linprog
 
-from benchmarks.harness import isolated, machine, print_table, timed
+from benchmarks.harness import isolated, machine, percent, print_table, timed
 
 PRICES, DEMAND, SUPPLY = np.array([29.9, 34.9, 39.9, 44.9]), np.array([0.8, 0.6, 0.3, 0.1]), 0.25
 RUNS, HORIZON = 1024, 2000
@@ -62,7 +62,11 @@ def our_speed() -> tuple[float, float]:
 
 
 def speed() -> None:
-    found = {"SciPy's HiGHS in a loop": plain_speed(), f"{RUNS:,} runs": isolated(our_speed)}
+    print(machine())
+    found = {
+        "SciPy's HiGHS in a loop": plain_speed(),
+        f"jaxprice, {RUNS:,} runs": isolated(our_speed),
+    }
     slowest = min(rate for rate, _ in found.values())
     print_table(
         ["Thompson sampling", "rounds a second", "times the loop", "revenue per buyer"],
@@ -88,10 +92,10 @@ def shares() -> None:
 
     def share(seller, horizon: int) -> str:
         sale = jp.sell(market(), seller, horizon=horizon, runs=SHARE_RUNS, record=1)
-        return f"{sale.share.mean():.1%}"
+        return percent(sale.share, 1)
 
     print_table(
-        ["share of the bound", *(f"T = {horizon:,}" for horizon in SHARE_HORIZONS)],
+        ["seller", *(f"T = {horizon:,}" for horizon in SHARE_HORIZONS)],
         (
             [f"`{name}`", *(share(seller, horizon) for horizon in SHARE_HORIZONS)]
             for name, seller in sellers.items()
@@ -100,6 +104,5 @@ def shares() -> None:
 
 
 if __name__ == "__main__":
-    print(machine())
     for part in sys.argv[1:] or ["speed", "shares"]:
         {"speed": speed, "shares": shares}[part]()

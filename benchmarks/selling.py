@@ -1,50 +1,71 @@
-"""The share of the bound that each seller earns, and how losses grow with the horizon.
+"""The share of the fluid bound that each seller earns from a stock, and how regret grows.
 
-Arguments name the markets of the first table. The growth tables use generated examples.
+Arguments name market files or examples for the first table, in place of the generated markets.
 """
 
-import sys
+import argparse
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxprice as jp
-from benchmarks.harness import print_table
-from jaxprice.evaluation.intervals import growth_exponent
-from jaxprice.files.markets import open_market
+from benchmarks.accuracy import owel
+from benchmarks.harness import percent, print_table, with_error
+from benchmarks.markets import named
+from jaxprice.evaluation.intervals import growth_exponent, interval
 
 HORIZONS = np.array([10**3, 10**4, 10**5, 10**6])
-SELLERS = {
-    "DualDescent": jp.DualDescent(),
-    "OWel, then commit": jp.LearnThenCommit(jp.OWel()),
-    "prices at cost": jp.AtCost(),
-}
+RUNS, FIXED_RUNS = 32, 64
+MARKETS = ["cafe", "few-types", "pareto", "farm-stall"]
+Regrets = dict[str, dict[str, np.ndarray]]
+"""By market and seller, the regret against hindsight at each horizon and in each run."""
 
 
-def shares(names: list[str]) -> Iterator[list[str]]:
-    for name in names:
-        market = open_market(name)
-        for horizon in (10**4, 10**5):
-            sales = [
-                jp.sell(market, s, horizon=horizon, runs=64, record=1) for s in SELLERS.values()
-            ]
-            yield [Path(name).stem, f"{horizon:,}", *(f"{sale.share.mean():.2%}" for sale in sales)]
+def sellers(market: jp.Market) -> dict[str, jp.Seller]:
+    return {
+        "DualDescent": jp.DualDescent(),
+        "OWel, then commit": jp.LearnThenCommit(owel(market)),
+        "prices at cost": jp.AtCost(),
+    }
 
 
-def fixed_row(name: str, label: str, policy: Callable[[jp.Market, int], jp.Policy]) -> list[str]:
-    market, losses = jp.example(name), []
-    for horizon in HORIZONS:
-        sale = jp.sell(market, policy(market, horizon), horizon=horizon, runs=128, stockout="halt")
-        losses.append(sale.bound - sale.welfare)
-    scaled = np.mean(losses, axis=1) / np.sqrt(HORIZONS * np.log(HORIZONS))
-    return [
-        name,
-        label,
-        *(f"{x:.2f}" for x in scaled),
-        shown(growth_exponent(HORIZONS, np.array(losses))),
-    ]
+def exponent(losses: np.ndarray) -> str:
+    fit = growth_exponent(HORIZONS, losses)
+    return "none" if fit is None else fit.show("{:.2f}".format)
+
+
+def shares(markets: dict[str, jp.Market], regrets: Regrets) -> Iterator[list[str]]:
+    """The rows of the first table. `regrets` is filled on the way."""
+    for name, market in markets.items():
+        hindsight, regrets[name] = None, {}
+        for label, seller in sellers(market).items():
+            sales = [jp.sell(market, seller, horizon=T, runs=RUNS, record=1) for T in HORIZONS]
+            if hindsight is None:  # A run meets the same buyers under every seller.
+                hindsight = np.array([sale.hindsight for sale in sales])
+            regret = regrets[name][label] = hindsight - [sale.welfare for sale in sales]
+            yield [name, label, *(percent(sale.share) for sale in sales), exponent(regret)]
+
+
+def draw(regrets: Regrets, path: Path) -> None:
+    figure = Figure(figsize=(7, 2.6 * -(-len(regrets) // 2)), layout="constrained")
+    for place, (name, curves) in enumerate(regrets.items(), 1):
+        panel = figure.add_subplot(-(-len(regrets) // 2), 2, place, title=name)
+        for (label, regret), style in zip(curves.items(), ("o-", "s--", "^:"), strict=True):
+            found = interval(regret)
+            panel.loglog(HORIZONS, found.mean, style, label=label, markersize=4)
+            panel.fill_between(HORIZONS, found.low, found.high, alpha=0.2)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    figure.supxlabel("horizon T", size="medium")
+    figure.supylabel("regret against hindsight", size="medium")
+    entries = panel.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=len(curves), frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with matplotlib.rc_context({"svg.hashsalt": "jaxprice"}):  # The same figures, the same file.
+        figure.savefig(path, metadata={"Date": None} if path.suffix == ".svg" else None)
 
 
 def optimal(market: jp.Market, horizon: int) -> jp.Policy:
@@ -55,22 +76,26 @@ def smoothed(market: jp.Market, horizon: int) -> jp.Policy:
     return jp.smoothed_optimum(market, jp.optimum(market).welfare / np.sqrt(horizon))
 
 
-def shown(exponent: Any) -> str:
-    return "none" if exponent is None else exponent.show("{:.2f}".format)
-
-
-def exponents(name: str) -> list[str]:
-    fits = [jp.regret(jp.example(name), s, horizons=HORIZONS, runs=128) for s in SELLERS.values()]
-    return [name, *(shown(fit.exponent) for fit in fits)]
+def fixed_row(name: str, label: str, policy: Callable[[jp.Market, int], jp.Policy]) -> list[str]:
+    market, settings = jp.example(name), {"runs": FIXED_RUNS, "stockout": "halt", "record": 1}
+    sales = [jp.sell(market, policy(market, T), horizon=T, **settings) for T in HORIZONS]
+    losses = np.array([sale.bound - sale.welfare for sale in sales])
+    scaled = losses / np.sqrt(HORIZONS * np.log(HORIZONS))[:, None]
+    return [name, label, *(with_error(row, ",.1f") for row in scaled), exponent(losses)]
 
 
 if __name__ == "__main__":
-    print_table(["market", "T", *SELLERS], shares(sys.argv[1:] or ["cafe", "farm-stall"]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("markets", nargs="*", default=MARKETS)
+    parser.add_argument("--figure", type=Path, help="where to draw regret against the horizon")
+    given, regrets = parser.parse_args(), {}
+    columns = [*(f"T = {horizon:,}" for horizon in HORIZONS), "exponent"]
+    print_table(["market", "seller", *columns], shares(named(given.markets), regrets))
+    if given.figure:
+        draw(regrets, given.figure)
     policies = [
         ("farm-stall", "optimal prices", optimal),
         ("seats", "smoothed optimum", smoothed),
         ("seats", "optimal prices", optimal),
     ]
-    header = ["market", "policy", *(f"T = {horizon:,}" for horizon in HORIZONS), "exponent"]
-    print_table(header, (fixed_row(*policy) for policy in policies))
-    print_table(["market", *SELLERS], map(exponents, ["cafe", "farm-stall"]))
+    print_table(["market", "policy", *columns], (fixed_row(*policy) for policy in policies))
