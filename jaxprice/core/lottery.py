@@ -109,5 +109,6 @@ def _require_chances(chances: Float[AnyArray, "*batch vectors"]) -> None:
         raise InputError("A lottery's chance is negative or NaN. Give numbers from 0 to 1.")
     if (total := found.sum(-1).max()) > 1 + CHANCE_ROUNDING:
         raise InputError(
-            f"A lottery's chances sum to {total:.7g}, which passes 1. Divide them by their sum."
+            f"A lottery's chances sum to {total:.7g}, which passes 1. Divide them by their sum. "
+            "A closed shop needs no row: it gets what is left."
         )

@@ -16,13 +16,18 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxprice.core.draws import is_key
-from jaxprice.core.errors import InputError
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Noise, Policy
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.staging import Form, split
 from jaxprice.core.terms import Terms
-from jaxprice.sellers.abstract import AbstractSeller, name_of
+from jaxprice.engine.seller_faults import (
+    checked_prices,
+    explained,
+    require_alike,
+    spoiled_if_faulty,
+)
+from jaxprice.sellers.abstract import AbstractSeller, PlainSeller, name_of
 from jaxprice.sellers.protocol import Observation, Offer, Plan
 
 
@@ -78,7 +83,8 @@ class BoundSeller(Record):
     def _traced(cls, seller: AbstractSeller, terms: Terms, plan: Plan, shares: bool) -> Self:
         form, arrays = split((seller, terms, plan))
         types = tuple(jax.typeof(array) for array in arrays)
-        return cls(seller, terms, plan, _layout(form, types, shares))
+        with explained(seller):
+            return cls(seller, terms, plan, _layout(form, types, shares))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The structure of an Equinox module does not survive pickling, so it is traced again.
@@ -119,7 +125,14 @@ class BoundSeller(Record):
         return self._memory(self.seller.review_if_due(self.state(memory)))
 
     def recommend(self, memory: PyTree) -> Policy:
-        return self.seller.recommend(self.state(memory))
+        return self.vetted(self.seller.recommend(self.state(memory)), memory)
+
+    def vetted(self, policy: Policy, memory: PyTree) -> Policy:
+        """A policy for the host to read. It is NaN if a user's seller offers faulty chances."""
+        if not (self.layout.lottery and isinstance(self.seller, PlainSeller)):
+            return policy
+        offered: Any = self.seller.offer(self.state(memory)).policy
+        return policy.replace(prices=spoiled_if_faulty(policy.prices, offered))
 
     def state(self, memory: PyTree, share: Any = lambda leaf: leaf) -> PyTree:
         """The seller's whole state. `share` is applied to the leaves that the memory lacks."""
@@ -156,10 +169,10 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
         first = seller.init(terms, plan.replace(key=jax.random.key(0, impl="threefry2x32")))
         structure = jax.tree.structure(first)
         first = jax.tree.map(lambda x: x if isinstance(x, Array) else jnp.asarray(x), first)
-        offer, advice = _checked_prices(seller, first, plan.cohort, len(terms.cost))
+        offer, advice = checked_prices(seller, first, plan.cohort, len(terms.cost))
         lottery = isinstance(offer.policy, Lottery)
         later = seller.update(first, _blank(terms, plan, offer.tag, lottery))
-        _require_alike(name_of(seller), first, later)
+        require_alike(name_of(seller), first, later)
         given = {id(leaf): at for at, leaf in enumerate(jax.tree.leaves(parts)) if shares}
         pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(later), strict=True))
         sources = tuple(given.get(id(old)) if old is new else None for old, new in pairs)
@@ -173,39 +186,6 @@ def _layout(form: Form, types: tuple[Any, ...], shares: bool) -> _Layout:
     ]
     jax.eval_shape(dry_run, shapes)
     return found[0]
-
-
-def _checked_prices(
-    seller: AbstractSeller, state: PyTree, cohort: int, goods: int
-) -> tuple[Offer, Policy]:
-    offer, advice, name = seller.offer(state), seller.recommend(state), name_of(seller)
-    if not isinstance(offer, Offer) or not isinstance(offer.policy, Policy):
-        raise InputError(f"{name}.offer must return Offer(Policy(prices)).")
-    if not isinstance(advice, Policy):
-        raise InputError(f"{name}.recommend must return Policy(prices).")
-    allowed: dict[str, list[tuple[int, ...]]] = {
-        "offer": [(goods,), (cohort, goods)],
-        "recommend": [(goods,)],
-    }
-    for method, policy in (("offer", offer.policy), ("recommend", advice)):
-        if isinstance(policy, Lottery):
-            allowed[method] = [(policy.chances.shape[-1], goods)]
-        if policy.prices.shape not in allowed[method]:
-            raise InputError(
-                f"{name}.{method} gives prices of shape {policy.prices.shape}. "
-                f"Give shape {' or '.join(map(str, allowed[method]))}."
-            )
-    return offer, advice
-
-
-def _require_alike(name: str, first: PyTree, later: PyTree) -> None:
-    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, later)]
-    if shapes[0] != shapes[1] or len({jax.tree.structure(tree) for tree in (first, later)}) > 1:
-        before, after = (jax.tree.map(jnp.shape, tree) for tree in (first, later))
-        raise InputError(
-            f"{name}.init returns a state of shape {before}, but update returns {after}. "
-            "Keep them alike; `bought` has a cohort axis to sum over."
-        )
 
 
 def _blank(terms: Terms, plan: Plan, tag: PyTree, lottery: bool) -> Observation:

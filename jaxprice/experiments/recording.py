@@ -11,6 +11,7 @@ from jaxprice.core.errors import ConvergenceError, InputError
 from jaxprice.core.lottery import Lottery
 from jaxprice.core.policy import Policy
 from jaxprice.engine.job import Job
+from jaxprice.engine.seller_faults import FAULTY_CHANCES
 
 POINTS = 24
 _HISTORY_CELLS = 2**23
@@ -53,7 +54,7 @@ def real_policy(policy: Policy, job: Job) -> Policy:
     if not (np.all(prices > -np.inf) and np.all(np.isfinite(eta))):
         raise ConvergenceError(
             "The seller's prices became NaN or infinite. Lower its learning rate, or check its "
-            "update for a division by zero."
+            "update for a division by zero." + FAULTY_CHANCES * job.seller.layout.lottery
         )
     return policy.replace(prices=prices, eta=eta).above(job.terms.origin)
 

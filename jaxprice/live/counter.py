@@ -19,6 +19,7 @@ from jaxprice.core.record import Record
 from jaxprice.core.staging import Form, split
 from jaxprice.core.terms import Terms
 from jaxprice.engine.bound_seller import BoundSeller
+from jaxprice.engine.seller_faults import FAULTY_CHANCES
 from jaxprice.sellers.abstract import AbstractSeller
 from jaxprice.sellers.baselines import FixedPolicy
 from jaxprice.sellers.protocol import Observation, Plan
@@ -56,7 +57,7 @@ class Counter:
         """The noisy prices of quote `number` before Convert, its tag, and its row of a lottery."""
         policy, noise, tag, drawn = self._call(_offer, memory, np.uint32(number % 2**32))
         prices = np.asarray(policy.prices, np.float64) + np.asarray(noise) + self.origin
-        _require_numbers(prices)
+        _require_numbers(prices, FAULTY_CHANCES * (drawn is not None))
         return self._as_listed(prices), tag, None if drawn is None else int(drawn[0])
 
     def answer(self, memory: Memory, observation: Observation) -> Memory:
@@ -92,9 +93,11 @@ def _listed_prices(bound: BoundSeller, terms: Terms) -> Float[np.ndarray, "vecto
     return None if listed is None else np.asarray(listed, np.float64)
 
 
-def _require_numbers(prices: Float[np.ndarray, " goods"]) -> None:
+def _require_numbers(prices: Float[np.ndarray, " goods"], hint: str = "") -> None:
     if not np.all(prices > -np.inf):
-        raise ConvergenceError("The seller's prices became NaN. Check its update, and load a save.")
+        raise ConvergenceError(
+            f"The seller's prices became NaN. Check its update, and load a save.{hint}"
+        )
 
 
 @functools.lru_cache(maxsize=16)
@@ -117,7 +120,7 @@ def _offer(
     (offer, drawn), advice = seller.offer(memory.state, luck), seller.recommend(memory.state)
     if isinstance(advice, Lottery):
         advice = jax.tree.map(lambda leaf: leaf[0], advice.pick(luck)[0])
-    policy = jax.tree.map(lambda leaf: leaf[0], offer.policy)
+    policy = jax.tree.map(lambda leaf: leaf[0], seller.vetted(offer.policy, memory.state))
     if advice.noise == policy.noise:
         policy = select(memory.done >= seller.plan.rounds, advice, policy)
     own, outside = shocks(policy.noise, source, len(policy.prices))

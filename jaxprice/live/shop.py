@@ -232,7 +232,8 @@ class Shop:
         Args:
             path: The file that `save` wrote.
             seller: The same seller again. It is needed only if it holds your own code or an optax
-                optimizer, which are not stored.
+                optimizer, which are not stored. Of those, only the class is checked: other
+                settings give other quotes.
 
         Raises:
             InputError: If the file is not a saved shop, or the seller is missing or differs.

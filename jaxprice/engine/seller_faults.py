@@ -1,0 +1,100 @@
+"""The usual faults in a seller, found while it is traced, and told in its author's terms."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxprice.core.errors import InputError
+from jaxprice.core.lottery import Lottery
+from jaxprice.core.policy import Policy
+from jaxprice.sellers.abstract import AbstractSeller, name_of
+from jaxprice.sellers.protocol import Offer
+
+_GROSS = 1e-3  # Chances that are off by more are a fault, and not rounding.
+FAULTY_CHANCES = " Check too that the chances that it offers are 0 or more, and sum to at most 1."
+
+
+@contextlib.contextmanager
+def explained(seller: AbstractSeller) -> Iterator[None]:
+    """Add the mend to JAX's error for Python that needs a traced number."""
+    try:
+        yield
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        error.add_note(
+            f"The methods of {name_of(seller)} are compiled, so their numbers are not known yet. "
+            "Use jnp.where in place of `if`, and jax.numpy in place of NumPy, float() and int()."
+        )
+        raise
+
+
+def checked_prices(
+    seller: AbstractSeller, state: PyTree, cohort: int, goods: int
+) -> tuple[Offer, Policy]:
+    """The offer and the recommendation, unless either has the wrong type or shape."""
+    offer, advice, name = seller.offer(state), seller.recommend(state), name_of(seller)
+    if not isinstance(offer, Offer) or not isinstance(offer.policy, Policy):
+        found = type(offer).__name__
+        found += f" of {type(offer.policy).__name__}" if isinstance(offer, Offer) else ""
+        raise InputError(
+            f"{name}.offer must return Offer(Policy(prices)) or Offer(Lottery(menu, chances)), "
+            f"but it returns {found}."
+        )
+    if not isinstance(advice, Policy):
+        raise InputError(
+            f"{name}.recommend must return Policy(prices) or Lottery(menu, chances), "
+            f"but it returns {type(advice).__name__}."
+        )
+    allowed: dict[str, list[tuple[int, ...]]] = {
+        "offer": [(goods,), (cohort, goods)],
+        "recommend": [(goods,)],
+    }
+    for method, policy in (("offer", offer.policy), ("recommend", advice)):
+        if isinstance(policy, Lottery):
+            allowed[method] = [(policy.chances.shape[-1], goods)]
+        if policy.prices.shape not in allowed[method]:
+            raise InputError(
+                f"{name}.{method} gives prices of shape {policy.prices.shape}. "
+                f"Give shape {' or '.join(map(str, allowed[method]))}."
+            )
+    return offer, advice
+
+
+def spoiled_if_faulty(prices: Float[Array, "..."], offered: Lottery) -> Float[Array, "..."]:
+    """NaN for chances that are no probabilities. Compiled code cannot raise, so the host will."""
+    total = offered.chances.sum()
+    faulty = (offered.chances.min() < -_GROSS) | (total > 1 + _GROSS)
+    # After its last round a sound seller may divide by the 0 rounds that are left.
+    return jnp.where(faulty & jnp.isfinite(total), jnp.nan, prices)
+
+
+def require_alike(name: str, first: PyTree, later: PyTree) -> None:
+    """Refuse an update that changes the structure or a shape of the state, and say where."""
+    if later is None and first is not None:
+        raise InputError(f"{name}.update returns None. Return the new state.")
+    before, after = map(_shapes, (first, later))
+    for place in [*before, *after]:
+        if place not in before or place not in after:
+            has, lacks = ("init", "update") if place in before else ("update", "init")
+            raise InputError(
+                f"{name}.{has} returns state{place}, but {lacks} does not. Keep the same entries."
+            )
+        if before[place] != after[place]:
+            raise InputError(
+                f"{name}.init gives state{place} the shape {before[place]}, but update gives it "
+                f"{after[place]}. Keep them alike; `bought` has a cohort axis to sum over."
+            )
+    structures = [jax.tree.structure(tree) for tree in (first, later)]
+    if len(set(structures)) > 1:
+        raise InputError(
+            f"{name}.init returns {structures[0]}, but update returns {structures[1]}. Keep the "
+            "same containers and static fields."
+        )
+
+
+def _shapes(state: PyTree) -> dict[str, tuple[int, ...]]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path): jnp.shape(leaf) for path, leaf in leaves}
