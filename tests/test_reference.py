@@ -3,10 +3,7 @@
 import inspect
 import pkgutil
 import re
-import textwrap
 
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxprice as jp
@@ -62,14 +59,3 @@ def test_the_attributes_that_are_promised_are_those_that_are_described(entry):
         member = inspect.getattr_static(target, name)
         assert inspect.ismethoddescriptor(member) or isinstance(member, property), name
         assert member.__doc__, name
-
-
-@pytest.mark.parametrize("supply", [None, [0.3, 0.2]])
-@pytest.mark.parametrize("resources", [None, jp.Resources([[2, 1]], 0.5, ["oven"])])
-def test_the_recipe_in_the_docstring_of_terms_gives_the_limits_in_order(supply, resources):
-    terms = jp.Terms(cost=[1, 2], supply=supply, resources=resources, max_value=9)
-    recipe = re.search(r"follow:\n\n((?: .*\n)+)", inspect.getdoc(jp.Terms))[1]
-    exec(textwrap.dedent(recipe), names := {"jnp": jnp, "terms": terms})
-    bundle = np.array([3.0, 5.0])
-    np.testing.assert_allclose(names["uses"] @ bundle, terms.capacity.use(bundle))
-    np.testing.assert_allclose(names["supply"], terms.capacity.supply, rtol=1e-6)

@@ -14,7 +14,7 @@ from jaxprice.core.bundles import Bundles, Simplex
 from jaxprice.core.errors import InputError
 from jaxprice.core.record import AnyArray, Record
 from jaxprice.core.resources import Capacity, Resources
-from jaxprice.core.tracing import is_traced
+from jaxprice.core.tracing import is_traced, numpy_for
 
 Objective: TypeAlias = Literal["welfare", "profit"]
 OBJECTIVES = get_args(Objective)
@@ -26,16 +26,7 @@ class Terms(Record):
     A `Market` makes its own, as `market.terms`. Build them yourself for a `Shop` or for `audit`.
 
     A limit is a good's own supply or a shared resource. A seller must keep the mean purchase `x` to
-    `uses @ x <= supply`, with a row for each limit. This builds the two, in the order that
-    `limits`, `plan.stock` and `observation.stock_left` all follow:
-
-        goods = len(terms.cost)
-        uses, supply = jnp.zeros((0, goods)), jnp.zeros(0)
-        if terms.has_supply:
-            uses, supply = jnp.eye(goods), terms.supply
-        if terms.resources is not None:
-            uses = jnp.vstack([uses, terms.resources.uses])
-            supply = jnp.concatenate([supply, terms.resources.supply])
+    `limit_uses @ x <= limit_supply`, which covers both kinds.
 
     Args:
         cost: What a unit costs the seller, in money, 0 or more. One number, one for each good, or a
@@ -44,7 +35,7 @@ class Terms(Record):
             of 0 is never offered. By default goods have no supply of their own.
         max_value: A ceiling on what a unit is worth, in money. It may be far too high.
         resources: The `Resources` that goods share, if there are any.
-        menu: The only price vectors allowed, with a row for each and a column for each good. For
+        menu: The allowed price vectors, with a row for each and a column for each good. For
             one good, a list of prices will do. An infinite price keeps a good off the shelf. By
             default prices are free.
         goods: The names of the goods. By default those of a mapping above, or of the resources'
@@ -139,6 +130,20 @@ class Terms(Record):
     def limits(self) -> tuple[str, ...]:
         """The names of the limits: the goods, if each has a supply, and then the resources."""
         return self.goods * self.has_supply + (self.resources.names if self.resources else ())
+
+    @property
+    def limit_uses(self) -> Float[AnyArray, "limits goods"]:
+        """How much of each limit a unit of each good takes, of shape `(limits, goods)`."""
+        goods = len(self.cost)
+        own = np.eye(goods * self.has_supply, goods)
+        if self.resources is None:
+            return own
+        return numpy_for(self.resources.uses).vstack([own, self.resources.uses])
+
+    @property
+    def limit_supply(self) -> Float[AnyArray, " limits"]:
+        """The supply of each limit per arriving buyer, of shape `(limits,)`."""
+        return self.capacity.supply
 
     @property
     def reach(self) -> Float[Array, " goods"]:

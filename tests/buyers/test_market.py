@@ -65,3 +65,12 @@ def test_examples_depend_only_on_their_seed():
     first, again, other = (jp.example("seats", seed=seed).buyers.values for seed in (0, 0, 1))
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("own", [None, [0.1, 0.2]])
+@pytest.mark.parametrize("shared", [None, jp.Resources([[2, 3]], [0.5])])
+def test_the_limits_are_the_goods_own_supplies_and_then_the_resources(own, shared):
+    terms = jp.Terms(cost=[1, 1], supply=own, resources=shared, max_value=9)
+    rows = [[1, 0, 0.1], [0, 1, 0.2]] * bool(own) + [[2, 3, 0.5]] * bool(shared)
+    found = np.column_stack([terms.limit_uses, terms.limit_supply])
+    np.testing.assert_array_equal(found, np.reshape(rows, (len(terms.limits), 3)))
