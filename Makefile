@@ -7,15 +7,18 @@ PYTEST = PJRT_NPROC=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBY
 # pytest exits with 5 when no test has the mark, as may happen with a few files in TESTS.
 OR_NONE = $(if $(TESTS),|| [ $$? = 5 ])
 
-.PHONY: demo test lint docs figures benchmark
+.PHONY: demo test examples lint docs figures benchmark
 
 demo: $(VENV)/.with-nothing
 	$(BIN)/jaxprice demo
 
 test: $(VENV)/.with-test
-	JAXPRICE_OPTIMIZE=none $(PYTEST) -m "not long and not optimized" $(TESTS) $(OR_NONE)
+	JAXPRICE_OPTIMIZE=none $(PYTEST) -m "not (long or optimized or example)" $(TESTS) $(OR_NONE)
 	JAXPRICE_OPTIMIZE=light $(PYTEST) -m long $(TESTS) $(OR_NONE)
 	$(PYTEST) -m optimized $(TESTS) $(OR_NONE)
+
+examples: $(VENV)/.with-test
+	JAXPRICE_OPTIMIZE=light $(PYTEST) -m example
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -18,7 +18,7 @@ def name(page):
     return page.relative_to(ROOT).with_suffix("").as_posix()
 
 
-@pytest.mark.long
+@pytest.mark.example
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, command):
     text, names = page.read_text("utf-8"), {"__name__": __name__}

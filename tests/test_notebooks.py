@@ -4,7 +4,7 @@ import nbclient
 import nbformat
 import pytest
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.example
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
