@@ -173,7 +173,7 @@ def regret(
         ),
         overselling=np.array([sale.overselling.max(0) for sale in sales]),
         margin=0.0 if by_run else best.margin,
-        _note="" if by_run else longest._sample_note(),
+        _note="" if by_run else f"{longest._menu_note()} {longest._sample_note()}".strip(),
         _shared=market.resources is not None,
         objective=longest.objective,
     )

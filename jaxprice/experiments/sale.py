@@ -18,6 +18,7 @@ from jaxprice.core.versions import versions
 from jaxprice.engine.stock import COVER_TOLERANCE, Books
 from jaxprice.evaluation.hindsight import hindsight
 from jaxprice.evaluation.intervals import dominates
+from jaxprice.evaluation.menu_bound import BEATABLE, is_beatable
 from jaxprice.evaluation.scoring import AHEAD, Best, best_of, size_for_totals
 from jaxprice.experiments.learned import resource_names, run_table, shared_use
 from jaxprice.experiments.replay import Replayable
@@ -116,7 +117,9 @@ class Sale(Replayable):
     def bound(self) -> float:
         """The fluid bound: the horizon times the optimum, in money.
 
-        No seller earns more in expectation, though a lucky run may.
+        No seller earns more in expectation, though a lucky run may. The exception is a menu of
+        several goods under `"withdraw"`: what is left when one sells out is no row of the menu.
+        `summary` says when that can happen.
         """
         return self.horizon * getattr(self._best.optimum, self.objective)
 
@@ -274,6 +277,7 @@ class Sale(Replayable):
             "The bound is the horizon times the optimum."
             + ("" if self.proven else " That is only the best found, so a share may pass 100%.")
             + (" Brackets are 95% intervals over runs." if self.runs > 1 else ""),
+            self._menu_note(),
             self._sample_note(),
         )
 
@@ -365,6 +369,11 @@ class Sale(Replayable):
 
     def _share_margin(self) -> float:
         return 0.0 if self.share is None else self.share.mean() * self.bound_margin / self.bound
+
+    def _menu_note(self) -> str:
+        terms = self.market.terms
+        uses = terms.resources and terms.resources.uses
+        return BEATABLE * is_beatable(self.stockout, terms.menu, terms.has_supply, uses)
 
     def _sample_note(self) -> str:
         best, advice = self._best, ""

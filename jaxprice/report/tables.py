@@ -8,6 +8,7 @@ import textwrap
 from typing import Any
 
 from jaxprice.evaluation.intervals import Interval
+from jaxprice.evaluation.menu_bound import BEATABLE, is_beatable
 from jaxprice.experiments.summary import Grid, Summary, amount, counted, printable, sample_advice
 from jaxprice.report import verdicts
 from jaxprice.report.entrants import label
@@ -137,6 +138,9 @@ def remarks(analysis: Analysis) -> list[str]:
             )
         if not market.get("proven", True):
             lines.append(f"The optimum of {name} is only the best found, so a gap may be negative.")
+        limits = market["supply"] is not None, market.get("resources", {}).get("uses")
+        if is_beatable(analysis.study.manifest["stockout"], market.get("menu"), *limits):
+            lines.append(f"Regret on {name} may be negative. {BEATABLE}")
         if sample := market.get("sample"):
             lines.append(f"The buyers of {name} are sampled. Brackets hold the sample's error.")
             if name in analysis.sample_bound:

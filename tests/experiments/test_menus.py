@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.evaluation.menu_bound import is_beatable
 from tests.helpers import within_sampling_error
 
 # At a price of 2, 4 or 6, a share of 0.9, 0.5 or 0.1 buys.
@@ -119,3 +120,27 @@ REFUSALS = {
 def test_a_fault_is_refused_by_its_cause(message):
     with pytest.raises(jp.InputError, match=message):
         REFUSALS[message]()
+
+
+def test_a_sale_says_so_where_stock_outs_can_beat_the_bound_of_its_menu():
+    # All want the scarce good first, so the program must close the shop nine times in ten.
+    buyers, row = jp.UnitDemand([[10, 9]]), jp.Policy([5.0, 5.0])
+    market = jp.Market(buyers, cost=0, supply=[0.1, 0.9], menu=[[5, 5]])
+    settings = {"horizon": 100, "objective": "profit"}
+    sale, halted = (
+        jp.sell(market, row, stockout=rule, **settings) for rule in ("withdraw", "halt")
+    )
+    assert (sale.share[0], halted.share[0]) == pytest.approx((10, 1))
+    growth = jp.regret(market, row, horizons=[10, 100], runs=1, objective="profit")
+    for beaten in (sale, growth, jp.sweep(market, row, runs=1, **settings)):
+        assert "beat the bound" in str(beaten.summary())
+    assert "beat the bound" not in str(halted.summary())
+    whole = jp.Market(buyers, cost=0, supply=[0.1, 0.9], menu=[[5, 5], [np.inf, 5], [5, np.inf]])
+    assert 100 * jp.optimum(whole, objective="profit").profit == pytest.approx(sale.profit[0])
+
+
+@pytest.mark.parametrize(
+    ("uses", "beatable"), [([[1, 2], [3, 1]], False), ([[1, 2], [0, 1]], True)]
+)
+def test_goods_that_need_the_same_resources_sell_out_together(uses, beatable):
+    assert is_beatable("withdraw", [[5, 5]], False, uses) == beatable
