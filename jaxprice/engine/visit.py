@@ -163,7 +163,7 @@ class Stall(Record):
             posted, worth = prices, jnp.zeros(())
             bought = self.buyers.choose(prices + terms.origin, arrival.buyer)
         elif terms.unit_demand:
-            posted, bought, worth, paid = self._take_one(arrival, policy.replace(prices=prices))
+            posted, bought, worth, paid = self._take_one(arrival, policy, prices)
         else:
             assert isinstance(self.buyers, Divisible)
             upper = terms.bundles.upper
@@ -200,16 +200,18 @@ class Stall(Record):
             stock.emptied(books, terms, seen.bought)
         ), seen
 
-    def _take_one(self, arrival: Arrival, policy: Policy) -> tuple[Array, Array, Array, Array]:
-        """The posted prices, the purchase, its worth, and its price."""
+    def _take_one(
+        self, arrival: Arrival, policy: Policy, shown: Float[Array, " goods"]
+    ) -> tuple[Array, Array, Array, Array]:
+        """The posted prices, the purchase, its worth and its price. `shown` hides what is gone."""
         assert isinstance(self.buyers, UnitDemand)
         gains, level = self.buyers.gains_of(arrival.buyer, self.terms.origin)
         noise, outside_noise = policy.eta * arrival.shock, policy.eta * arrival.outside_shock[0]
         # The buyer chooses before Convert's shift, which sways nobody and would cost a reduction.
         goods = len(policy.prices)
-        utility = gains - jnp.pad(policy.prices, (0, len(gains) - goods)) - noise
+        utility = gains - jnp.pad(shown, (0, len(gains) - goods)) - noise
         bought, good = self.buyers.choose(utility, -level - outside_noise, arrival.lot.buyer_words)
-        bought, posted = bought[:goods], policy.prices + (noise[:goods] - outside_noise)
+        bought, posted = bought[:goods], shown + (noise[:goods] - outside_noise)
         # These read one good again. A sum over goods would compute all of them a second time.
         took, good = good >= 0, jnp.clip(good, 0, goods - 1)
         own, outside = shocks(self.noise, _noise_words(arrival.lot), 1, good.astype(jnp.uint32))
