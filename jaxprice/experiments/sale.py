@@ -4,18 +4,16 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxprice.buyers.market import Market
-from jaxprice.core.errors import ConvergenceError
 from jaxprice.core.policy import Policy
-from jaxprice.core.resources import Capacity
-from jaxprice.core.terms import Objective, Terms
+from jaxprice.core.terms import Objective
 from jaxprice.core.versions import versions
-from jaxprice.engine.stock import COVER_TOLERANCE, Books
+from jaxprice.engine.stock import COVER_TOLERANCE
 from jaxprice.evaluation.hindsight import hindsight
 from jaxprice.evaluation.intervals import dominates
 from jaxprice.evaluation.menu_bound import BEATABLE, is_beatable
@@ -33,44 +31,13 @@ from jaxprice.experiments.summary import (
     sample_advice,
     scoring_note,
 )
+from jaxprice.experiments.totals import Totals, overselling
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-@dataclasses.dataclass(frozen=True)
-class Totals:
-    """The books in float64 and in the user's money."""
-
-    welfare: Float[np.ndarray, "*runs"]
-    profit: Float[np.ndarray, "*runs"]
-    revenue: Float[np.ndarray, "*runs"]
-    sold: Float[np.ndarray, "*runs goods"]
-    ran_out: Float[np.ndarray, "*runs goods"]
-    served: Int[np.ndarray, "*runs"]
-
-    @classmethod
-    def of(cls, books: Books, terms: Terms) -> Self:
-        sold = books.sold.total()
-        welfare = books.worth.total() - sold @ terms.cost
-        profit, revenue = (books.paid.total() + sold @ each for each in (-terms.cost, terms.origin))
-        if not np.isfinite([welfare, revenue]).all():
-            raise ConvergenceError("The seller posted a price that is NaN. Check its update.")
-        return cls(
-            welfare, profit, revenue, sold, np.where(books.gone, books.lasted, np.inf), books.served
-        )
-
-
-def overselling(
-    sold: Float[np.ndarray, "points runs goods"],
-    rounds: Int[np.ndarray, " points"],
-    capacity: Capacity,
-) -> Float[np.ndarray, "points runs"]:
-    """Units used beyond the supply of the rounds so far, summed over limits."""
-    return np.maximum(capacity.use(sold) - rounds[:, None, None] * capacity.supply, 0).sum(-1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

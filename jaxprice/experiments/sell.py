@@ -19,7 +19,8 @@ from jaxprice.engine.stock import opening_stock, stocked, usable_stock
 from jaxprice.experiments.objective import matched
 from jaxprice.experiments.recording import real_policy, recorded_rounds, watched_runs
 from jaxprice.experiments.replay import Replay
-from jaxprice.experiments.sale import Sale, Totals
+from jaxprice.experiments.sale import Sale
+from jaxprice.experiments.totals import Totals
 from jaxprice.sellers.baselines import as_seller
 from jaxprice.sellers.protocol import Seller
 

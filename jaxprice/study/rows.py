@@ -14,7 +14,7 @@ from jaxprice.core.terms import Objective, Terms
 from jaxprice.engine.stock import COVER_TOLERANCE, Books
 from jaxprice.evaluation.evaluate import Evaluation, evaluate
 from jaxprice.evaluation.expected import with_profit
-from jaxprice.experiments.sale import Totals, overselling
+from jaxprice.experiments.totals import Totals, overselling
 from jaxprice.report.source import curve_names
 
 Rows: TypeAlias = dict[str, Any]

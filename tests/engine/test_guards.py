@@ -11,8 +11,8 @@ from jaxprice.core.threads import with_settings
 from jaxprice.engine import blocks
 from jaxprice.engine.stock import Books
 from jaxprice.experiments.recording import real_policy
-from jaxprice.experiments.sale import Totals
 from jaxprice.experiments.sell import sale_job
+from jaxprice.experiments.totals import Totals
 from tests.helpers import random_market
 
 Stub = types.SimpleNamespace
