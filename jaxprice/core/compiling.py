@@ -7,10 +7,9 @@ from typing import Any
 
 import jax
 
+# xla_cpu_copy_insertion_use_region_analysis is tempting, but gives wrong totals in jaxlib 0.10.2.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # Without this finer analysis, each step copies parts of the state that it then overwrites.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     # jaxlib 0.9.2 to 0.10.2 gets the last row of some batched sums wrong with this fusion on.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Blocks already fill the cores, and a tree of windows is slower than one short reduction.

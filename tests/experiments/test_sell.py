@@ -23,7 +23,7 @@ SUPPLIES = st.lists(st.sampled_from([0, 0.0007, 0.013, 0.1, 1 / 3, 5]), min_size
 
 
 class Clerk:
-    """Sells at cost, and counts for herself what she sees, in whole multiples of 2**-20."""
+    """Sells at cost, and keeps its own count of what it sees, in whole multiples of 2**-20."""
 
     def init(self, terms, plan):
         return terms.cost, jnp.zeros(3, jnp.int32), jnp.min(plan.stock)
